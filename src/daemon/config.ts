@@ -1,0 +1,31 @@
+export type TransportName = 'kernel' | 'fuse-native';
+export type LogLevel = 'trace' | 'debug' | 'info' | 'warn' | 'error' | 'fatal' | 'silent';
+
+export interface ImageArgument {
+  readonly name: string;
+  /** An absolute path. */
+  readonly path: string;
+}
+
+/** Everything that a mount needs to know. It crosses process boundaries as JSON, and its paths are absolute. */
+export interface MountConfig {
+  readonly images: readonly ImageArgument[];
+  readonly mountpoint: string;
+  readonly cacheBytes: number;
+  /** Node hints at start, as `sd` flags. */
+  readonly hints: number;
+  readonly readOnly: boolean;
+  readonly allowOther: boolean;
+  readonly sectorBytes?: number;
+  readonly dmaMaxBytes?: number;
+  readonly transport: TransportName;
+  /** Whether the kernel transport may spin briefly for the next request before it sleeps. */
+  readonly poll: boolean;
+  readonly module: 'cache' | 'direct';
+  readonly safeStore: boolean;
+  readonly faults: boolean;
+  readonly stateDir: string;
+  readonly logLevel: LogLevel;
+  /** Without one, logs go to stderr in the foreground and to the state directory otherwise. */
+  readonly logFile?: string;
+}

@@ -1,0 +1,24 @@
+/** Time as the layers see it, so that tests can run them against a simulated twin. */
+export interface Clock {
+  /** Monotonic. */
+  nowMs(): number;
+  /** Calls `action` once. A `background` timer does not keep the process alive. */
+  after(delayMs: number, action: () => void, background?: boolean): Timer;
+}
+
+export interface Timer {
+  cancel(): void;
+}
+
+export const systemClock: Clock = {
+  nowMs: () => performance.now(),
+  after(delayMs, action, background = false) {
+    const timeout = setTimeout(action, delayMs);
+    if (background) timeout.unref();
+    return { cancel: () => clearTimeout(timeout) };
+  },
+};
+
+export function sleep(clock: Clock, delayMs: number): Promise<void> {
+  return new Promise((resolve) => clock.after(delayMs, resolve));
+}

@@ -1,0 +1,42 @@
+import { addressOf } from './memory.js';
+
+/** The kernel's IOV_MAX. */
+export const MAX_SEGMENTS = 1024;
+
+/** A reusable `struct iovec[]` (64-bit, little-endian) that merges neighbouring segments. */
+export class IoVector {
+  private readonly words = new Uint32Array(MAX_SEGMENTS * 4);
+  /** What `readv` and `writev` take. */
+  readonly address = addressOf(this.words);
+  count = 0;
+  lengthBytes = 0;
+  private endAddress = -1;
+
+  clear(): void {
+    this.count = 0;
+    this.lengthBytes = 0;
+    this.endAddress = -1;
+  }
+
+  push(address: number, lengthBytes: number): void {
+    if (address === this.endAddress) {
+      this.words[this.count * 4 - 2] += lengthBytes;
+    } else {
+      if (this.count === MAX_SEGMENTS) throw new RangeError('too many segments for one system call');
+      const at = this.count++ * 4;
+      this.words[at] = address >>> 0;
+      this.words[at + 1] = address / 2 ** 32;
+      this.words[at + 2] = lengthBytes;
+    }
+    this.endAddress = address + lengthBytes;
+    this.lengthBytes += lengthBytes;
+  }
+
+  addressAt(index: number): number {
+    return this.words[index * 4] + this.words[index * 4 + 1] * 2 ** 32;
+  }
+
+  lengthAt(index: number): number {
+    return this.words[index * 4 + 2];
+  }
+}

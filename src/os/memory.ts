@@ -1,0 +1,42 @@
+// Memory outside the JavaScript heap. Addresses are plain numbers: user space lies below 2^53.
+import koffi from 'koffi';
+import { lastError, lazyFunction, libc } from './libc.js';
+
+const PROT_READ_WRITE = 3;
+const MAP_SHARED = 1;
+const MAP_PRIVATE_ANONYMOUS = process.platform === 'darwin' ? 0x1002 : 0x22;
+
+const mmap = lazyFunction<[number, number, number, number, number, number]>(
+  'intptr_t mmap(uintptr_t, size_t, int, int, int, int64_t)',
+);
+const munmap = lazyFunction<[number, number]>('int munmap(uintptr_t, size_t)');
+
+export const copyMemory = libc.func('void memcpy(uintptr_t, uintptr_t, size_t)') as (
+  toAddress: number,
+  fromAddress: number,
+  lengthBytes: number,
+) => void;
+
+/** Maps a file, shared, or zeroed private memory when there is no `fd`. Pages cost nothing until touched. */
+export function mapMemory(lengthBytes: number, fd?: number): number {
+  const flags = fd === undefined ? MAP_PRIVATE_ANONYMOUS : MAP_SHARED;
+  const address = mmap(0, lengthBytes, PROT_READ_WRITE, flags, fd ?? -1, 0);
+  if (address === -1) throw lastError(`mapping ${lengthBytes} bytes of memory`);
+  return address;
+}
+
+/** Every view of the range dangles afterwards. */
+export function unmapMemory(address: number, lengthBytes: number): void {
+  munmap(address, lengthBytes);
+}
+
+/** Takes microseconds: make a view once and keep it. Node 20 caps one at 4 GiB. */
+export function viewMemory(address: number, lengthBytes: number): ArrayBuffer {
+  return koffi.view(BigInt(address), lengthBytes);
+}
+
+/** Valid while `bytes` is referenced. */
+export function addressOf(bytes: ArrayBufferView): number {
+  // Reading `buffer` moves a small array off the heap, where the collector could relocate it.
+  return Number(koffi.address(bytes.buffer)) + bytes.byteOffset;
+}
