@@ -1,0 +1,41 @@
+/** Wrong usage, as opposed to a failure: the exit status is 2. */
+export class UsageError extends Error {
+  override readonly name = 'UsageError';
+}
+
+export interface OptionSpec {
+  readonly summary: string;
+  /** What the value is called in help. An option without one is a flag. */
+  readonly value?: string;
+  readonly choices?: readonly string[];
+  readonly default?: string;
+  /** Whether values add up, given again or separated by commas. Otherwise the last one counts. */
+  readonly repeatable?: true;
+}
+
+export interface CommandSpec {
+  readonly summary: string;
+  readonly aliases?: readonly string[];
+  /** Operands in order. One of them may end in `...` and then takes one or more words. */
+  readonly operands: readonly string[];
+  readonly options: Readonly<Record<string, OptionSpec>>;
+  readonly examples: readonly (readonly [command: string, explanation: string])[];
+  /** Loaded on use, so that no command waits for another's dependencies. */
+  readonly load: () => Promise<{ run(invocation: never): Promise<void> | void }>;
+}
+
+type Word<Option> = Option extends { choices: readonly (infer Choice)[] } ? Choice : string;
+
+type OptionValue<Option> = Option extends { repeatable: true }
+  ? readonly Word<Option>[]
+  : Option extends { default: string }
+    ? Word<Option>
+    : Option extends { value: string }
+      ? Word<Option> | undefined
+      : boolean;
+
+/** A command line that has been checked against a command's operands and options. */
+export interface Invocation<Options = Record<string, never>> {
+  readonly operands: readonly string[];
+  readonly options: { readonly [Name in keyof Options]: OptionValue<Options[Name]> };
+}

@@ -1,0 +1,39 @@
+import { codeOf, messageOf } from '../os/errors.js';
+import { UsageError } from './command.js';
+import { isAtLeast, manifest } from './manifest.js';
+import { printError, printLine } from './output.js';
+
+const EXIT_FAILED = 1;
+const EXIT_USAGE = 2;
+
+/** Output that cannot be written never interrupts the work: a drain goes on when its reader has left. */
+function guardOutput(): void {
+  process.stderr.on('error', () => {});
+  process.stdout.on('error', (error) => {
+    if (codeOf(error) === 'EPIPE' || process.exitCode) return;
+    printError(`cannot write to standard output: ${error.message}`);
+    process.exitCode = EXIT_FAILED;
+  });
+}
+
+async function dispatch(args: readonly string[]): Promise<void> {
+  // Checked before yargs loads, because yargs throws on an old Node.js.
+  if (!isAtLeast(process.version, manifest.engines.node)) {
+    throw new Error(`Node.js ${process.version} is too old; install version ${manifest.engines.node}`);
+  }
+  const { parseCommandLine } = await import('./parse.js');
+  const request = await parseCommandLine(args);
+  if (request.kind === 'help') printLine(request.text);
+  else if (request.kind === 'version') printLine(manifest.version);
+  else await (await request.command.load()).run(request.invocation as never);
+}
+
+export async function main(args: readonly string[]): Promise<void> {
+  guardOutput();
+  try {
+    await dispatch(args);
+  } catch (error) {
+    printError(messageOf(error));
+    process.exitCode = error instanceof UsageError ? EXIT_USAGE : EXIT_FAILED;
+  }
+}

@@ -1,0 +1,50 @@
+import { resolve } from 'node:path';
+import type { MountConfig, TransportName } from '../daemon/config.js';
+import { quote } from '../os/errors.js';
+import { NOCACHE, WRTHRU } from '../sd/flags.js';
+import { imageOperand, stateDirectory } from './arguments.js';
+import { type Invocation, UsageError } from './command.js';
+import { GIB, KIB, parseSize } from './size.js';
+import type { mountOptions } from './table.js';
+
+export type MountInvocation = Invocation<typeof mountOptions>;
+
+const CACHE_SIZES = { minBytes: 256 * KIB, maxBytes: 16 * GIB };
+const SECTOR_SIZES = { minBytes: 512, maxBytes: 64 * KIB };
+const HINT_FLAGS = { wrthru: WRTHRU, nocache: NOCACHE };
+
+function parseSectorSize(text: string): number {
+  const bytes = parseSize(text, '--sector-size', SECTOR_SIZES);
+  if ((bytes & (bytes - 1)) === 0) return bytes;
+  throw new UsageError(`--sector-size ${quote(text)} is not a power of two; most disks have 512 or 4096`);
+}
+
+function chooseTransport(name: TransportName | 'auto', platform: NodeJS.Platform): TransportName {
+  if (platform === 'linux') return name === 'auto' ? 'kernel' : name;
+  if (name === 'kernel') throw new UsageError('--transport kernel needs Linux; leave the option out');
+  return 'fuse-native';
+}
+
+export function mountConfig({ operands, options }: MountInvocation, platform = process.platform): MountConfig {
+  const { 'sector-size': sectorSize, 'dma-max': dmaMax, 'log-file': logFile } = options;
+  const sectorBytes = sectorSize === undefined ? undefined : parseSectorSize(sectorSize);
+  const transferSizes = { minBytes: sectorBytes ?? SECTOR_SIZES.minBytes, maxBytes: GIB };
+  return {
+    images: operands.slice(0, -1).map(imageOperand),
+    mountpoint: resolve(operands[operands.length - 1]),
+    cacheBytes: parseSize(options['cache-size'], '--cache-size', CACHE_SIZES),
+    hints: options.hint.reduce((flags, hint) => flags | HINT_FLAGS[hint], 0),
+    readOnly: options['read-only'],
+    allowOther: options['allow-other'],
+    sectorBytes,
+    dmaMaxBytes: dmaMax === undefined ? undefined : parseSize(dmaMax, '--dma-max', transferSizes),
+    transport: chooseTransport(options.transport, platform),
+    poll: !options['no-poll'],
+    module: options.module,
+    safeStore: !options['no-safe-store'],
+    faults: options.faults,
+    stateDir: stateDirectory(options['state-dir'], platform),
+    logLevel: options['log-level'],
+    logFile: logFile === undefined ? undefined : resolve(logFile),
+  };
+}

@@ -1,0 +1,15 @@
+import { recoverImages } from '../daemon/recover.js';
+import { imageOperand, stateDirectory } from './arguments.js';
+import { type Invocation, UsageError } from './command.js';
+import { printLine } from './output.js';
+import type { recoverOptions } from './table.js';
+
+export function run({ operands, options }: Invocation<typeof recoverOptions>): Promise<void> {
+  if (options.apply && options.discard) throw new UsageError('--apply and --discard are opposites; choose one');
+  const paths = operands.map((text) => imageOperand(text).path);
+  return recoverImages(paths, {
+    stateDir: stateDirectory(options['state-dir']),
+    stale: options.apply ? 'apply' : options.discard ? 'discard' : 'refuse',
+    onNotice: printLine,
+  });
+}

@@ -1,0 +1,110 @@
+import type { CommandSpec, OptionSpec } from './command.js';
+
+type Options = Record<string, OptionSpec>;
+
+const stateDirOption = {
+  'state-dir': { value: 'DIR', summary: "Where logs and saved data go (default: the platform's state directory)" },
+} as const satisfies Options;
+
+export const mountOptions = {
+  'cache-size': { value: 'SIZE', default: '256M', summary: 'Memory for the cache, shared by all disks: 256K to 16G' },
+  hint: {
+    value: 'HINT',
+    choices: ['wrthru', 'nocache'],
+    repeatable: true,
+    summary: 'A hint for every disk: wrthru writes through to the image, nocache reuses blocks first',
+  },
+  'read-only': { summary: 'Refuse writes to every disk' },
+  'allow-other': { summary: "Let other users in, as far as each image's mode allows" },
+  foreground: { summary: 'Stay until the mount ends, and log to stderr' },
+  'sector-size': { value: 'SIZE', summary: "The adapter's sector size: a power of two from 512 to 64K" },
+  'dma-max': { value: 'SIZE', summary: "The adapter's largest transfer: one sector to 1G" },
+  transport: {
+    value: 'NAME',
+    choices: ['auto', 'kernel', 'fuse-native'],
+    default: 'auto',
+    summary: 'How to speak FUSE: auto is kernel on Linux and fuse-native on macOS',
+  },
+  module: {
+    value: 'NAME',
+    choices: ['cache', 'direct'],
+    default: 'cache',
+    summary: 'Go through the cache, or directly to the disks',
+  },
+  'no-safe-store': { summary: 'Keep unwritten data in private memory, where a crash loses it' },
+  'no-poll': { summary: 'Sleep between requests: less CPU, more latency' },
+  faults: { summary: 'Put the fault injector under each disk' },
+  ...stateDirOption,
+  'log-level': {
+    value: 'LEVEL',
+    choices: ['trace', 'debug', 'info', 'warn', 'error', 'fatal', 'silent'],
+    default: 'info',
+    summary: 'The least severe messages to log',
+  },
+  'log-file': { value: 'FILE', summary: 'Where to log (default: the state directory; stderr in the foreground)' },
+} as const satisfies Options;
+
+export const unmountOptions = {
+  force: { summary: 'Unmount even with a failed disk, saving its unwritten data in the state directory' },
+  ...stateDirOption,
+} as const satisfies Options;
+
+export const statusOptions = {
+  json: { summary: 'Print JSON' },
+} as const satisfies Options;
+
+export const recoverOptions = {
+  apply: { summary: 'Write the data out even if the image has changed since' },
+  discard: { summary: 'Throw the data away if the image has changed since' },
+  ...stateDirOption,
+} as const satisfies Options;
+
+/** Every command and option. Parsing and help are made from this table. */
+export const commands: Readonly<Record<string, CommandSpec>> = {
+  mount: {
+    summary: 'Show each IMAGE (PATH or NAME=PATH) as a file in MOUNTPOINT',
+    operands: ['IMAGE...', 'MOUNTPOINT'],
+    options: mountOptions,
+    examples: [
+      ['sdbc mount disk.img mnt', 'Serve disk.img as mnt/disk.img'],
+      ['sdbc mount --cache-size 1G os=a.img data=b.img mnt', 'Serve mnt/os and mnt/data from one cache'],
+    ],
+    load: () => import('./mount.js'),
+  },
+  unmount: {
+    summary: 'Write everything to the images, unmount, and wait for the server to go',
+    aliases: ['umount'],
+    operands: ['MOUNTPOINT'],
+    options: unmountOptions,
+    examples: [['sdbc unmount mnt', 'Succeed only when every byte is on its image']],
+    load: () => import('./unmount.js'),
+  },
+  create: {
+    summary: 'Make a sparse image; never overwrites',
+    operands: ['IMAGE', 'SIZE'],
+    options: {},
+    examples: [['sdbc create disk.img 10G', 'Make a 10 GiB image that takes no space yet']],
+    load: () => import('./create.js'),
+  },
+  status: {
+    summary: 'Describe a mount and its disks',
+    operands: ['MOUNTPOINT'],
+    options: statusOptions,
+    examples: [['sdbc status mnt --json', 'Describe the mount for a script']],
+    load: () => import('./status.js'),
+  },
+  recover: {
+    summary: "Write a dead mount's data to its images, without mounting",
+    operands: ['IMAGE...'],
+    options: recoverOptions,
+    examples: [['sdbc recover disk.img', 'Finish the writes that a crash interrupted']],
+    load: () => import('./recover.js'),
+  },
+  doctor: {
+    summary: 'Say what this machine lacks for mounting, and how to get it',
+    operands: [],
+    options: {},
+    examples: [['sdbc doctor', 'Check this machine']],
+    load: () => import('./doctor.js'),
+  },
+};
