@@ -1,0 +1,127 @@
+// One connection to the kernel: what the operations share. All of it can be rebuilt from the protocol version.
+import { writeSync } from 'node:fs';
+import { type Filesystem, MAX_TRANSFER_BYTES } from '../../fs/filesystem.js';
+import { SdbcError } from '../../os/errors.js';
+import { tryToSetReadahead } from '../../os/mount.js';
+import { errnoFor, type ErrorListener, type Transport } from '../transport.js';
+import { CachedRanges } from './cached-ranges.js';
+import { resendNotification } from './encode.js';
+import { Notifier } from './notifier.js';
+import { PayloadPool } from './payload-pool.js';
+import { RESEND_MINOR } from './protocol.js';
+import { ReadLoop, type RequestHandler } from './read-loop.js';
+import { DataReply, Replies } from './replies.js';
+import { Request, type RequestId } from './request.js';
+
+export interface KernelOptions {
+  /** The /dev/fuse descriptor of a mount. It stays the caller's to close. */
+  readonly fd: number;
+  readonly mountpoint: string;
+  /** Whether to spin briefly for the next request before sleeping. */
+  readonly poll: boolean;
+  /** For a restarted server: the `protocolMinor` of the first. */
+  readonly resumeMinor?: number;
+  readonly onError: ErrorListener;
+}
+
+export interface KernelTransport extends Transport {
+  /** Valid after `ready`, as is `canResume`. */
+  readonly protocolMinor: number;
+  /** Whether the kernel can send a restarted server the requests that its predecessor left unanswered. */
+  readonly canResume: boolean;
+}
+
+/** Answers `session.request`, now or through `defer`. What it throws is the answer too. */
+export type Operation = (session: Session) => void;
+
+export class Session implements KernelTransport, RequestHandler {
+  readonly request = new Request();
+  readonly payloads = new PayloadPool();
+  /** For the reads that can block for ever. */
+  readonly interrupts = new Map<string, AbortController>();
+  readonly replies: Replies;
+  /** Answers whichever request is being handled. */
+  readonly immediateReply: DataReply;
+  readonly notifier: Notifier;
+  readonly cachedRanges: CachedRanges;
+  protocolMinor = 0;
+
+  private becomeReady!: () => void;
+  failToStart!: (error: SdbcError) => void;
+  readonly ready = new Promise<void>((resolve, reject) => {
+    this.becomeReady = resolve;
+    this.failToStart = reject;
+  });
+  private becomeClosed!: () => void;
+  readonly closed = new Promise<void>((resolve) => (this.becomeClosed = resolve));
+  private readonly loop: ReadLoop;
+
+  constructor(
+    readonly fs: Filesystem,
+    private readonly options: KernelOptions,
+    private readonly operationFor: (opcode: number) => Operation,
+  ) {
+    const { fd, resumeMinor } = options;
+    this.replies = new Replies(fd, options.onError);
+    this.immediateReply = new DataReply(this.replies, this.request);
+    this.notifier = new Notifier(fd);
+    this.cachedRanges = new CachedRanges(resumeMinor !== undefined);
+    fs.connect(this.notifier);
+    this.loop = new ReadLoop(fd, options.poll, this);
+    if (resumeMinor !== undefined) this.resume(resumeMinor);
+  }
+
+  get canResume(): boolean {
+    return this.protocolMinor >= RESEND_MINOR;
+  }
+
+  /** Call this after the reply to INIT, which lowers the mount's readahead. */
+  start(minor: number): void {
+    this.protocolMinor = minor;
+    tryToSetReadahead(this.options.mountpoint, MAX_TRANSFER_BYTES);
+    this.becomeReady();
+  }
+
+  dispatch(): void {
+    try {
+      this.operationFor(this.request.opcode)(this);
+    } catch (error) {
+      this.fail(this.request, error);
+    }
+  }
+
+  /** Answers the present request later. `work` must take what it needs from the request before it first waits. */
+  defer(work: (id: RequestId) => Promise<void>): void {
+    const id = this.request.copyId();
+    const answering = work(id);
+    this.loop.deferred();
+    answering.then(
+      () => this.loop.answered(),
+      (error) => {
+        this.fail(id, error);
+        this.loop.answered();
+      },
+    );
+  }
+
+  close(error?: SdbcError): void {
+    if (error) this.options.onError(error);
+    for (const interrupt of this.interrupts.values()) interrupt.abort();
+    this.failToStart(error ?? new SdbcError('ENODEV', 'the mount was unmounted before it was ready; mount it again'));
+    this.becomeClosed();
+  }
+
+  private fail(id: RequestId, error: unknown): void {
+    this.replies.fail(id, errnoFor(error, this.options.onError));
+  }
+
+  private resume(minor: number): void {
+    this.start(minor);
+    try {
+      writeSync(this.options.fd, resendNotification());
+    } catch (error) {
+      // If the mount has gone meanwhile, the read loop finds that out and closes.
+      this.options.onError(error);
+    }
+  }
+}

@@ -1,0 +1,48 @@
+// Descriptor flags, and receiving a descriptor from another process. The values are those of 64-bit Linux.
+import { constants } from 'node:fs';
+import { lastError, lazyFunction } from './libc.js';
+import { IoVector } from './io-vector.js';
+import { addressOf } from './memory.js';
+
+const F_SETFD = 2;
+const F_GETFL = 3;
+const F_SETFL = 4;
+const FD_CLOEXEC = 1;
+const AF_UNIX = 1;
+const SOCK_STREAM = 1;
+const SOCK_CLOEXEC = 0x80000;
+const MSG_DONTWAIT = 0x40;
+const MSG_CMSG_CLOEXEC = 0x40000000;
+const SOL_SOCKET = 1;
+const SCM_RIGHTS = 1;
+
+const fcntl = lazyFunction<[number, number, number]>('int fcntl(int, int, long)');
+const socketpair = lazyFunction<[number, number, number, Int32Array]>('int socketpair(int, int, int, void *)');
+const recvmsg = lazyFunction<[number, BigUint64Array, number]>('long recvmsg(int, void *, int)');
+
+/** Makes a descriptor non-blocking, and keeps it from the programs that this process starts. */
+export function adoptDescriptor(fd: number): void {
+  const flags = fcntl(fd, F_GETFL, 0);
+  if (flags < 0 || fcntl(fd, F_SETFL, flags | constants.O_NONBLOCK) < 0 || fcntl(fd, F_SETFD, FD_CLOEXEC) < 0) {
+    throw lastError(`setting up descriptor ${fd}`);
+  }
+}
+
+export function socketPair(): [number, number] {
+  const ends = new Int32Array(2);
+  if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends) < 0) throw lastError('making a socket pair');
+  return [ends[0], ends[1]];
+}
+
+/** The descriptor that is waiting on a socket, if one is. */
+export function receiveDescriptor(socket: number): number | undefined {
+  // A cmsghdr (length, level, type) with room for one descriptor, then the byte that carries it.
+  const controlBytes = 24;
+  const received = new Int32Array(controlBytes / 4 + 1);
+  const data = new IoVector();
+  data.push(addressOf(received) + controlBytes, 1);
+  const msghdr = BigUint64Array.from([0, 0, data.address, data.count, addressOf(received), controlBytes, 0], BigInt);
+  if (recvmsg(socket, msghdr, MSG_DONTWAIT | MSG_CMSG_CLOEXEC) !== data.lengthBytes) return undefined;
+  const [, , level, type, fd] = received;
+  return level === SOL_SOCKET && type === SCM_RIGHTS ? fd : undefined;
+}

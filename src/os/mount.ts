@@ -1,0 +1,156 @@
+// Mounting and unmounting, on Linux and macOS. Every mountpoint here is one that `resolveMountpoint` returned.
+import { spawn } from 'node:child_process';
+import { closeSync, constants, openSync, writeFileSync } from 'node:fs';
+import { adoptDescriptor } from './descriptors.js';
+import { codeOf, type ErrnoCode, errnoNumber, messageOf, quote, SdbcError } from './errors.js';
+import { mountWithHelper, unmountWithHelper } from './fusermount.js';
+import { lastError, lazyFunction, libc } from './libc.js';
+import { FILESYSTEM_NAME, findMount } from './mount-table.js';
+
+export { findMount, listMounts, type MountEntry, resolveMountpoint } from './mount-table.js';
+
+export interface MountOptions {
+  readonly readOnly: boolean;
+  readonly allowOther: boolean;
+}
+
+const IS_DARWIN = process.platform === 'darwin';
+const MS_RDONLY = 1;
+const MS_NOSUID = 2;
+const MS_NODEV = 4;
+const MNT_DETACH = 2;
+const DARWIN_MNT_FORCE = 0x80000;
+
+const MOUNT_CURES: Partial<Record<ErrnoCode, string>> = {
+  ENOENT: 'it does not exist; create the directory',
+  ENOTDIR: 'it is not a directory; give a directory',
+  EACCES: 'permission denied; give a directory that you own and can write',
+  EPERM: 'mounting is not permitted here; a container needs --cap-add SYS_ADMIN and --device /dev/fuse',
+};
+
+const UNMOUNT_CURES: Partial<Record<ErrnoCode, string>> = {
+  EBUSY: 'it is busy; close the files and loop devices that use it (lsof lists the programs), and try again',
+  EINVAL: 'you have nothing mounted there; check the path, and unmount as the user who mounted it',
+  ENOENT: 'it does not exist; check the path',
+  EPERM: 'permission denied; unmount as the user who mounted it, or as root',
+};
+
+const mount = lazyFunction<[string, string, string, number, string]>(
+  'int mount(const char *, const char *, const char *, unsigned long, const char *)',
+);
+
+/** Linux only. Returns the non-blocking, close-on-exec /dev/fuse descriptor. Users of the mount wait until it is served. */
+export async function mountFuseDevice(mountpoint: string, options: MountOptions): Promise<number> {
+  // The helper opens the device with its caller's rights, so this check holds for both ways.
+  const device = openFuseDevice();
+  try {
+    const fd = isRoot()
+      ? mountAsRoot(device, mountpoint, options)
+      : await mountWithHelper(mountpoint, libfuseOptions(options));
+    adoptDescriptor(fd);
+    if (fd !== device) closeSync(device);
+    return fd;
+  } catch (error) {
+    closeSync(device);
+    throw explain(`cannot mount on ${quote(mountpoint)}`, error, MOUNT_CURES);
+  }
+}
+
+/** The options of our mounts as libfuse and its helper take them. No user's text is among them. */
+export function libfuseOptions(options: MountOptions): string[] {
+  return [
+    `fsname=${FILESYSTEM_NAME}`,
+    ...(IS_DARWIN ? [] : [`subtype=${FILESYSTEM_NAME}`]),
+    'nosuid',
+    'nodev',
+    ...(options.readOnly ? ['ro'] : []),
+    ...accessOptions(options),
+  ];
+}
+
+function accessOptions({ allowOther }: MountOptions): string[] {
+  return ['default_permissions', ...(allowOther ? ['allow_other'] : [])];
+}
+
+function openFuseDevice(): number {
+  try {
+    return openSync('/dev/fuse', constants.O_RDWR);
+  } catch (error) {
+    const code = codeOf(error);
+    const problem =
+      code === 'EACCES' || code === 'EPERM'
+        ? 'you may not open /dev/fuse; have root run "chmod 666 /dev/fuse"'
+        : `/dev/fuse is not available (${code}); run "modprobe fuse" as root`;
+    throw new SdbcError(code, `${problem}, or give a container --device /dev/fuse`, { cause: error });
+  }
+}
+
+function mountAsRoot(fd: number, mountpoint: string, options: MountOptions): number {
+  const flags = MS_NOSUID | MS_NODEV | (options.readOnly ? MS_RDONLY : 0);
+  const data = [`fd=${fd}`, 'rootmode=40000', 'user_id=0', `group_id=${process.getegid!()}`, ...accessOptions(options)];
+  if (mount(FILESYSTEM_NAME, mountpoint, `fuse.${FILESYSTEM_NAME}`, flags, data.join(',')) < 0)
+    throw lastError('mount');
+  return fd;
+}
+
+/** Safe in the serving process. `lazy` detaches a busy mount; macOS has no such thing, and forces it off. */
+export async function unmount(mountpoint: string, { lazy = false }: { lazy?: boolean } = {}): Promise<void> {
+  try {
+    if (IS_DARWIN) await unmountInThreadPool('unmount', mountpoint, lazy ? DARWIN_MNT_FORCE : 0);
+    else if (isRoot()) await unmountInThreadPool('umount2', mountpoint, lazy ? MNT_DETACH : 0);
+    else await unmountWithHelper(mountpoint, lazy);
+  } catch (error) {
+    throw explain(`cannot unmount ${quote(mountpoint)}`, error, UNMOUNT_CURES);
+  }
+}
+
+function unmountInThreadPool(symbol: string, mountpoint: string, flags: number): Promise<void> {
+  return new Promise((resolve, reject) => {
+    libc.func(symbol, 'int', ['str', 'int']).async(mountpoint, flags, (error: Error | null, result: number) => {
+      if (error) reject(error);
+      else if (result < 0) reject(lastError(symbol));
+      else resolve();
+    });
+  });
+}
+
+/** statfs is never answered from a cache. The probe is a process because a thread that hangs would keep ours alive. */
+const PROBE = 'try { require("fs").statfsSync(process.argv[1]) } catch (error) { process.exitCode = -error.errno }';
+const DEAD_CODES: ErrnoCode[] = IS_DARWIN ? ['ENXIO', 'ENOTCONN'] : ['ENOTCONN', 'ECONNABORTED'];
+
+/** Whether the mount's server has gone. One that does not answer in time is hung, not dead. */
+export function isDeadMount(mountpoint: string, timeoutMs = 2000): Promise<boolean> {
+  return new Promise((resolve, reject) => {
+    const probe = spawn(process.execPath, ['-e', PROBE, '--', mountpoint], { stdio: 'ignore', env: {} });
+    const timer = setTimeout(() => {
+      probe.kill('SIGKILL');
+      resolve(false);
+    }, timeoutMs);
+    probe.unref();
+    probe.on('error', reject);
+    probe.on('close', (status) => {
+      clearTimeout(timer);
+      resolve(DEAD_CODES.some((code) => errnoNumber(code) === status));
+    });
+  });
+}
+
+/** Only root on Linux may; for the others the kernel's default stays. */
+export function tryToSetReadahead(mountpoint: string, lengthBytes: number): void {
+  const device = findMount(mountpoint)?.device;
+  if (device === undefined) return;
+  try {
+    writeFileSync(`/sys/class/bdi/${device}/read_ahead_kb`, String(lengthBytes / 1024));
+  } catch {
+    // Slower buffered reads are the only consequence.
+  }
+}
+
+function isRoot(): boolean {
+  return process.geteuid!() === 0;
+}
+
+function explain(what: string, error: unknown, cures: Partial<Record<ErrnoCode, string>>): SdbcError {
+  const code = codeOf(error);
+  return new SdbcError(code, `${what}: ${cures[code] ?? messageOf(error)}`, { cause: error });
+}
