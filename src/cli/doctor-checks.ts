@@ -113,7 +113,7 @@ async function checkBinding(): Promise<Finding> {
 async function checkDeadMounts(): Promise<Finding> {
   const { isDeadMount, listMounts } = await import('../os/mount.js');
   const dead: string[] = [];
-  for (const { mountpoint } of listMounts().filter(({ type }) => type === 'fuse.sdbc')) {
+  for (const { mountpoint } of listMounts().filter(({ isSdbc }) => isSdbc)) {
     if (await isDeadMount(mountpoint)) dead.push(quote(mountpoint));
   }
   if (dead.length === 0) return ok('none');

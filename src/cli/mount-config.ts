@@ -1,6 +1,7 @@
 import { resolve } from 'node:path';
 import type { MountConfig, TransportName } from '../daemon/config.js';
 import { quote } from '../os/errors.js';
+import { resolveMountpoint } from '../os/mount.js';
 import { NOCACHE, WRTHRU } from '../sd/flags.js';
 import { imageOperand, stateDirectory } from './arguments.js';
 import { type Invocation, UsageError } from './command.js';
@@ -31,7 +32,7 @@ export function mountConfig({ operands, options }: MountInvocation, platform = p
   const transferSizes = { minBytes: sectorBytes ?? SECTOR_SIZES.minBytes, maxBytes: GIB };
   return {
     images: operands.slice(0, -1).map(imageOperand),
-    mountpoint: resolve(operands[operands.length - 1]),
+    mountpoint: resolveMountpoint(operands[operands.length - 1]),
     cacheBytes: parseSize(options['cache-size'], '--cache-size', CACHE_SIZES),
     hints: options.hint.reduce((flags, hint) => flags | HINT_FLAGS[hint], 0),
     readOnly: options['read-only'],

@@ -1,6 +1,6 @@
-import { resolve } from 'node:path';
 import { readStatus } from '../daemon/client.js';
 import { quote } from '../os/errors.js';
+import { resolveMountpoint } from '../os/mount.js';
 import type { Invocation } from './command.js';
 import { alignColumns, printLine } from './output.js';
 import { formatSize } from './size.js';
@@ -49,7 +49,7 @@ function describeDisks({ disks }: MountStatus): string[] {
 }
 
 export async function run({ operands: [mountpoint], options }: Invocation<typeof statusOptions>): Promise<void> {
-  const status = await readStatus(resolve(mountpoint));
+  const status = await readStatus(resolveMountpoint(mountpoint));
   printLine(
     options.json
       ? JSON.stringify(status, null, 2)
