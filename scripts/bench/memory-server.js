@@ -1,16 +1,14 @@
 // Serves a disk in plain memory until it is unmounted.
 // Usage: node memory-server.js kernel|fuse-native MOUNTPOINT SIZE_BYTES
 import { serveKernel } from '../../dist/fuse/kernel/index.js';
+import { mountNative } from '../../dist/fuse/native/index.js';
 import { mountFuseDevice, resolveMountpoint } from '../../dist/os/mount.js';
 import { MemoryFilesystem } from './memory-filesystem.js';
 
 /** Mounts, unless the options hold the `fd` of a mount. */
 export async function serve(fs, { transport, ...given }) {
   const options = { readOnly: false, allowOther: false, poll: true, onError: console.error, ...given };
-  if (transport === 'fuse-native') {
-    const { mountNative } = await import('../../dist/fuse/native/index.js');
-    return mountNative(fs, options);
-  }
+  if (transport === 'fuse-native') return mountNative(fs, options);
   return serveKernel(fs, { ...options, fd: options.fd ?? (await mountFuseDevice(options.mountpoint, options)) });
 }
 

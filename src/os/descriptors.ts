@@ -7,6 +7,7 @@ import { addressOf } from './memory.js';
 const F_SETFD = 2;
 const F_GETFL = 3;
 const F_SETFL = 4;
+const F_DUPFD_CLOEXEC = 1030;
 const FD_CLOEXEC = 1;
 const AF_UNIX = 1;
 const SOCK_STREAM = 1;
@@ -16,6 +17,7 @@ const MSG_CMSG_CLOEXEC = 0x40000000;
 const SOL_SOCKET = 1;
 const SCM_RIGHTS = 1;
 
+const poll = lazyFunction<[Int32Array, number, number]>('int poll(void *, unsigned long, int)');
 const fcntl = lazyFunction<[number, number, number]>('int fcntl(int, int, long)');
 const socketpair = lazyFunction<[number, number, number, Int32Array]>('int socketpair(int, int, int, void *)');
 const recvmsg = lazyFunction<[number, BigUint64Array, number]>('long recvmsg(int, void *, int)');
@@ -26,6 +28,18 @@ export function adoptDescriptor(fd: number): void {
   if (flags < 0 || fcntl(fd, F_SETFL, flags | constants.O_NONBLOCK) < 0 || fcntl(fd, F_SETFD, FD_CLOEXEC) < 0) {
     throw lastError(`setting up descriptor ${fd}`);
   }
+}
+
+/** Our own copy of a library's descriptor. Neither reaches the programs that this process starts. */
+export function shareDescriptor(fd: number): number {
+  const copy = fcntl(fd, F_SETFD, FD_CLOEXEC) < 0 ? -1 : fcntl(fd, F_DUPFD_CLOEXEC, 0);
+  if (copy < 0) throw lastError(`copying descriptor ${fd}`);
+  return copy;
+}
+
+export function isDisconnected(fd: number): boolean {
+  // A pollfd that asks for no events: errors and hang-ups are reported regardless.
+  return poll(Int32Array.of(fd, 0), 1, 0) > 0;
 }
 
 export function socketPair(): [number, number] {

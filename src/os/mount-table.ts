@@ -52,7 +52,7 @@ export function resolveMountpoint(path: string): string {
   return resolveFrom(isAbsolute(path) ? '/' : process.cwd(), path);
 }
 
-function linkTarget(path: string): string | undefined {
+export function linkTarget(path: string): string | undefined {
   try {
     return readlinkSync(path);
   } catch {

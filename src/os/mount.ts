@@ -1,12 +1,12 @@
 // Mounting and unmounting, on Linux and macOS. Every mountpoint here is one that `resolveMountpoint` returned.
-import { spawn } from 'node:child_process';
 import { closeSync, constants, openSync, writeFileSync } from 'node:fs';
 import { adoptDescriptor } from './descriptors.js';
-import { codeOf, type ErrnoCode, errnoNumber, messageOf, quote, SdbcError } from './errors.js';
+import { codeOf, type ErrnoCode, messageOf, quote, SdbcError } from './errors.js';
 import { mountWithHelper, unmountWithHelper } from './fusermount.js';
 import { lastError, lazyFunction, libc } from './libc.js';
 import { FILESYSTEM_NAME, findMount } from './mount-table.js';
 
+export { isDeadMount } from './mount-probe.js';
 export { findMount, listMounts, type MountEntry, resolveMountpoint } from './mount-table.js';
 
 export interface MountOptions {
@@ -72,6 +72,11 @@ function accessOptions({ allowOther }: MountOptions): string[] {
   return ['default_permissions', ...(allowOther ? ['allow_other'] : [])];
 }
 
+/** Throws, with the cure, if this user cannot use the FUSE device. macOS's library opens its own. */
+export function checkFuseDevice(): void {
+  if (!IS_DARWIN) closeSync(openFuseDevice());
+}
+
 function openFuseDevice(): number {
   try {
     return openSync('/dev/fuse', constants.O_RDWR);
@@ -110,27 +115,6 @@ function unmountInThreadPool(symbol: string, mountpoint: string, flags: number):
       if (error) reject(error);
       else if (result < 0) reject(lastError(symbol));
       else resolve();
-    });
-  });
-}
-
-/** statfs is never answered from a cache. The probe is a process because a thread that hangs would keep ours alive. */
-const PROBE = 'try { require("fs").statfsSync(process.argv[1]) } catch (error) { process.exitCode = -error.errno }';
-const DEAD_CODES: ErrnoCode[] = IS_DARWIN ? ['ENXIO', 'ENOTCONN'] : ['ENOTCONN', 'ECONNABORTED'];
-
-/** Whether the mount's server has gone. One that does not answer in time is hung, not dead. */
-export function isDeadMount(mountpoint: string, timeoutMs = 2000): Promise<boolean> {
-  return new Promise((resolve, reject) => {
-    const probe = spawn(process.execPath, ['-e', PROBE, '--', mountpoint], { stdio: 'ignore', env: {} });
-    const timer = setTimeout(() => {
-      probe.kill('SIGKILL');
-      resolve(false);
-    }, timeoutMs);
-    probe.unref();
-    probe.on('error', reject);
-    probe.on('close', (status) => {
-      clearTimeout(timer);
-      resolve(DEAD_CODES.some((code) => errnoNumber(code) === status));
     });
   });
 }

@@ -6,7 +6,10 @@ import { MAJOR, Notification } from './protocol.js';
 
 export const HEADER_BYTES = 16;
 
-/** Names and attributes are never cached. Reads and writes do not need them, so it costs only path lookups. */
+/**
+ * Names and attributes are never cached. That costs reads and writes nothing, and it makes the kernel, which zeroes
+ * its copy of a file's size on O_TRUNC, ask again at the next stat, open, seek to the end or read.
+ */
 const NEVER_VALID = 0;
 /** The most that the field holds, so that requests stuck on a hung disk leave room for the other disks'. */
 const MAX_BACKGROUND = 0xffff;
@@ -88,11 +91,6 @@ export function dropPagesNotification(node: NodeId, offset: number, lengthBytes:
 export function dropEntryNotification(parent: NodeId, name: string): Buffer {
   const head = pack(wide(parent), Buffer.byteLength(name), 0);
   return notification(Notification.INVAL_ENTRY, head, Buffer.from(`${name}\0`));
-}
-
-/** Storing no bytes at an offset raises the kernel's idea of the file's size to that offset. */
-export function growNotification(node: NodeId, sizeBytes: number): Buffer {
-  return notification(Notification.STORE, pack(wide(node), wide(sizeBytes), zeros(2)));
 }
 
 export function resendNotification(): Buffer {

@@ -2,7 +2,7 @@
 import { write } from 'node:fs';
 import type { KernelCache, NodeId } from '../../fs/filesystem.js';
 import { toSdbcError } from '../../os/errors.js';
-import { dropEntryNotification, dropPagesNotification, growNotification } from './encode.js';
+import { dropEntryNotification, dropPagesNotification } from './encode.js';
 
 /** Half of libuv's pool: the requests that a notification waits for need threads too. */
 const MAX_THREADS = 2;
@@ -32,10 +32,6 @@ export class Notifier implements KernelCache {
 
   dropEntry(parent: NodeId, name: string): Promise<void> {
     return this.notify(parent, dropEntryNotification(parent, name));
-  }
-
-  grow(node: NodeId, sizeBytes: number): Promise<void> {
-    return this.notify(node, growNotification(node, sizeBytes));
   }
 
   private notify(node: NodeId, message: Buffer): Promise<void> {

@@ -1,6 +1,6 @@
 // The opcode table, and every operation other than reading and writing.
 import { constants } from 'node:fs';
-import { type NodeId, ROOT_NODE } from '../../fs/filesystem.js';
+import { ROOT_NODE } from '../../fs/filesystem.js';
 import { type ErrnoCode, errnoNumber, SdbcError } from '../../os/errors.js';
 import { refuseChange } from '../transport.js';
 import { attrOut, directoryOut, entryOut, initOut, lseekOut, openOut, statfsOut } from './encode.js';
@@ -9,7 +9,7 @@ import { InitFlag, InitFlag2, Opcode, OpenFlag } from './protocol.js';
 import type { Operation, Session } from './session.js';
 import { interrupt, read, write } from './transfers.js';
 
-const { O_DIRECT, O_TRUNC, O_WRONLY, S_IFDIR } = constants;
+const { O_DIRECT, O_WRONLY, S_IFDIR } = constants;
 
 /** Never WRITEBACK_CACHE: a write that has returned must have reached us. Without the lock flags, locks stay local. */
 const WANTED_FLAGS =
@@ -20,9 +20,6 @@ const WANTED_FLAGS =
   InitFlag.PARALLEL_DIROPS |
   InitFlag.MAX_PAGES |
   InitFlag.INIT_EXT;
-
-/** The kernel zeroes its copy of the size after our reply to an O_TRUNC open, and does not say when. */
-const RESTORE_SIZE_AFTER_MS = [1, 100];
 
 function init(session: Session): void {
   const { major, minor, flags, flags2 } = session.request.asInit();
@@ -51,15 +48,7 @@ function open(session: Session): void {
     openFlags = OpenFlag.DIRECT_IO | OpenFlag.PARALLEL_DIRECT_WRITES;
   } else if (!(flags & (O_WRONLY | O_DIRECT))) cachedRanges.addReader(node, handle);
 
-  if (flags & O_TRUNC && !generated) restoreSize(session, node);
   session.replies.succeed(request, openOut(handle, openFlags));
-}
-
-/** stat, open, lseek and read ask us for the size. Appends, page faults and asynchronous reads trust the kernel's. */
-function restoreSize({ fs, notifier }: Session, node: NodeId): void {
-  const restore = async (): Promise<void> => notifier.grow(node, fs.getAttributes(node).sizeBytes);
-  // It fails only for a disk that has been closed since.
-  for (const delayMs of RESTORE_SIZE_AFTER_MS) setTimeout(() => void restore().catch(() => {}), delayMs).unref();
 }
 
 function release({ fs, request: { node, handle }, cachedRanges }: Session): undefined {
