@@ -1,0 +1,84 @@
+// Image locks follow qemu, so that each keeps the other out. A user takes a shared lock on byte 100 + N for each
+// permission N that it uses, and on byte 200 + N for each that it denies to others; then it looks for anyone who
+// denies what it uses, or uses what it denies. The locks belong to the open file description, not the process.
+import { closeSync, open } from 'node:fs';
+import { promisify } from 'node:util';
+import { codeOf, type ErrnoCode } from './errors.js';
+import { lastError, lazyFunction } from './libc.js';
+import { fcntl } from './pooled-call.js';
+
+/** The fcntl commands, the lock types, and the layout of `struct flock`. */
+const OFD =
+  process.platform === 'darwin'
+    ? { set: 90, get: 92, shared: 1, exclusive: 3, unlocked: 2, typeAt: 20, startAt: 0, lengthAt: 8 }
+    : { set: 37, get: 36, shared: 0, exclusive: 1, unlocked: 2, typeAt: 0, startAt: 8, lengthAt: 16 };
+const LOCK_EXCLUSIVE_NOW = 2 | 4;
+
+const USES = 100;
+const DENIES = 200;
+const READ = 0;
+const WRITE = 1;
+const RESIZE = 3;
+const DENIED = [WRITE, RESIZE];
+
+const HELD_BY_ANOTHER: ErrnoCode[] = ['EAGAIN', 'EACCES'];
+const NO_LOCKS_HERE: ErrnoCode[] = ['ENOLCK', 'ENOTSUP', 'EOPNOTSUPP', 'ENOSYS', 'EINVAL'];
+
+const flock = lazyFunction<[number, number]>('int flock(int, int)');
+
+/** Locks a whole file, exclusively, until `fd` is closed. False if someone else holds it. */
+export function tryLockFile(fd: number): boolean {
+  if (flock(fd, LOCK_EXCLUSIVE_NOW) === 0) return true;
+  const error = lastError('locking a file');
+  if (error.code === 'EAGAIN') return false;
+  throw error;
+}
+
+/** Returns the lock type that the kernel left in the structure. */
+async function controlByte(fd: number, command: number, type: number, byte: number): Promise<number> {
+  const lock = Buffer.alloc(32);
+  lock.writeInt16LE(type, OFD.typeAt);
+  lock.writeUInt32LE(byte, OFD.startAt);
+  lock.writeUInt32LE(1, OFD.lengthAt);
+  await fcntl(fd, command, lock);
+  return lock.readInt16LE(OFD.typeAt);
+}
+
+/**
+ * Locks an image until `fd` is closed. False if it is in use, unless `testForOthers` is off. Storage that has no
+ * locks counts as free.
+ */
+export async function lockImage(fd: number, readOnly: boolean, testForOthers: boolean): Promise<boolean> {
+  const used = readOnly ? [READ] : [READ, WRITE, RESIZE];
+  const bytes = (usedBase: number, deniedBase: number): number[] => [
+    ...used.map((permission) => usedBase + permission),
+    ...DENIED.map((permission) => deniedBase + permission),
+  ];
+  try {
+    for (const byte of bytes(USES, DENIES)) await controlByte(fd, OFD.set, OFD.shared, byte);
+    for (const byte of testForOthers ? bytes(DENIES, USES) : []) {
+      if ((await controlByte(fd, OFD.get, OFD.exclusive, byte)) !== OFD.unlocked) return false;
+    }
+    return true;
+  } catch (error) {
+    if (HELD_BY_ANOTHER.includes(codeOf(error))) return false;
+    if (NO_LOCKS_HERE.includes(codeOf(error))) return true;
+    throw error;
+  }
+}
+
+/** Holds an image's lock beside whoever has it open, so that the lock outlives them. It tests for no conflict. */
+export async function holdImageLock(path: string, readOnly: boolean): Promise<{ release(): void }> {
+  let fd: number | undefined = await promisify(open)(path, 'r');
+  const release = (): void => {
+    if (fd !== undefined) closeSync(fd);
+    fd = undefined;
+  };
+  try {
+    await lockImage(fd, readOnly, false);
+  } catch (error) {
+    release();
+    throw error;
+  }
+  return { release };
+}
