@@ -1,0 +1,73 @@
+// Compares sdbc with its peers on Linux. Run it on an idle machine; --help lists the options.
+import { mkdtempSync, realpathSync, rmSync, writeFileSync } from 'node:fs';
+import { availableParallelism, cpus, release, tmpdir } from 'node:os';
+import { join } from 'node:path';
+import yargs from 'yargs';
+import { formatTable, summarize, whole } from './report.js';
+import { SUBJECTS } from './subjects.js';
+import { runTrial } from './trial.js';
+import { WORKLOADS } from './workloads.js';
+
+/** A list of a table's names, with commas or spaces between them. */
+function namesOption(describe, table) {
+  const choices = Object.keys(table);
+  const coerce = (lists) => [...new Set(lists.flatMap((list) => String(list).split(',')))];
+  return { describe, type: 'array', requiresArg: true, choices, default: choices, defaultDescription: 'all', coerce };
+}
+
+const options = yargs(process.argv.slice(2))
+  .scriptName('npm run bench --')
+  .options({
+    only: namesOption('The workloads to run', WORKLOADS),
+    subjects: namesOption('What to run them on', SUBJECTS),
+    rounds: { describe: 'Runs of each workload on each subject', type: 'number', default: 3 },
+    seconds: { describe: 'The length of a run', type: 'number', default: 3 },
+    json: { describe: 'Also write the results to this file', type: 'string', requiresArg: true },
+  })
+  .check(({ rounds }) => (Number.isInteger(rounds) && rounds > 0) || '--rounds takes a whole number above 0')
+  .check(({ seconds }) => seconds >= 0.01 || '--seconds takes a number from 0.01 up')
+  .epilogue('Images and caches go in TMPDIR, which should be on a real disk.')
+  .showHelpOnFail(false)
+  .version(false)
+  .strict()
+  .parseSync();
+
+/** The subjects take turns, and each round starts with the next, so that drift in the machine falls on all alike. */
+async function compare(workloadName, context) {
+  const { subjects, rounds } = options;
+  const workload = WORKLOADS[workloadName];
+  const trials = Object.fromEntries(subjects.map((name) => [name, []]));
+  for (let round = 0; round < rounds; round++) {
+    for (let turn = 0; turn < subjects.length; turn++) {
+      const name = subjects[(round + turn) % subjects.length];
+      context.signal.throwIfAborted();
+      const trial = await runTrial(SUBJECTS[name], workload, context);
+      trials[name].push(trial);
+      console.error(
+        `${workloadName}, round ${round + 1} of ${rounds}, ${name}: ${whole(trial.value)} ${workload.unit}`,
+      );
+    }
+  }
+  return summarize(workload, trials, SUBJECTS);
+}
+
+const interruption = new AbortController();
+for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => interruption.abort());
+
+const { rounds, seconds } = options;
+const machine = `${availableParallelism()} cores of ${cpus()[0].model}, Linux ${release()}, Node ${process.version}`;
+const results = { version: 1, machine, rounds, seconds, workloads: {} };
+const scratch = realpathSync(mkdtempSync(join(tmpdir(), 'sdbc-bench-')));
+try {
+  console.log(`${machine}; medians of ${rounds} runs of ${seconds} s`);
+  for (const name of options.only) {
+    results.workloads[name] = await compare(name, { scratch, seconds, signal: interruption.signal });
+    console.log(`\n${formatTable(name, results.workloads[name])}\n`);
+    if (options.json) writeFileSync(options.json, `${JSON.stringify(results, null, 2)}\n`);
+  }
+} catch (error) {
+  console.error(interruption.signal.aborted ? 'interrupted' : error.message);
+  process.exitCode = 1;
+} finally {
+  rmSync(scratch, { recursive: true });
+}
