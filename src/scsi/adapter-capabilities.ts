@@ -1,5 +1,5 @@
 import { FBA_BYTES } from './block-device.js';
-import { isSectorSize, Whom, type Capability, type SetCapResult } from './capabilities.js';
+import { Whom, type Capability, type SetCapResult } from './capabilities.js';
 import { MAX_CDB_BYTES } from './cdb.js';
 import { ScsiOption } from './hba.js';
 import type { ScsiDevice } from './scsi-device.js';
@@ -34,8 +34,7 @@ const RULES: Partial<Record<Capability, Rule>> = {
   'auto-rqsense': flag(0),
   'sector-size': {
     initial: () => FBA_BYTES,
-    accepts: (value, device) =>
-      isSectorSize(value) && value >= device.blockBytes && value <= device.ifGetCap('dma-max'),
+    accepts: (value, device) => value >= device.blockBytes && value <= device.ifGetCap('dma-max'),
   },
   'total-sectors': range(-1, Number.MAX_SAFE_INTEGER),
   'reset-notification': { ...flag(0), initial: ({ tran }) => (tran.resetNotify ? 1 : -1) },

@@ -51,7 +51,8 @@ export class CommandQueue {
   private readonly active = new Map<Packet, Job>();
   private readonly abandoned = new Set<Job>();
   private pumping = false;
-  private pauses = new Set<Timer>();
+  private readonly pauses = new Set<Timer>();
+  private resets = 0;
   private onDrained: (() => void) | undefined;
 
   // Time is counted in the watchdog's ticks: no command reads the clock, and a suspended machine times nothing out.
@@ -65,7 +66,7 @@ export class CommandQueue {
   constructor(
     private readonly device: ScsiDevice,
     private readonly clock: Clock,
-    readonly timeoutMs: number,
+    private readonly timeoutMs: number,
     /** Acknowledged writes may have been lost, and no caller is being told. */
     private readonly onSilentLoss: (error: SdbcError) => void,
   ) {
@@ -100,10 +101,17 @@ export class CommandQueue {
     }
   }
 
-  async reset(level: Reset): Promise<boolean> {
-    const done = await this.device.reset(level);
-    if (done) this.awaitResetRecovery();
-    return done;
+  /** Starts no command until the adapter has recovered. Undefined if the reset itself times out. */
+  async reset(level: Reset): Promise<boolean | undefined> {
+    this.resets++;
+    try {
+      const done = await this.within(this.timeoutMs, this.device.reset(level));
+      if (done) this.awaitResetRecovery();
+      return done;
+    } finally {
+      this.resets--;
+      this.pump();
+    }
   }
 
   awaitResetRecovery(): void {
@@ -128,7 +136,7 @@ export class CommandQueue {
   }
 
   /** Undefined if `work` takes longer. */
-  within<Result>(limitMs: number, work: Promise<Result>): Promise<Result | undefined> {
+  private within<Result>(limitMs: number, work: Promise<Result>): Promise<Result | undefined> {
     return new Promise((resolve, reject) => {
       const timer = this.clock.after(limitMs, () => resolve(undefined));
       work.finally(() => timer.cancel()).then(resolve, reject);
@@ -139,7 +147,7 @@ export class CommandQueue {
     // An adapter may end a packet inside `start`, which comes back here.
     if (this.pumping) return;
     this.pumping = true;
-    while (this.waiting.length > 0 && this.active.size < this.policy.depth && this.pauses.size === 0) {
+    while (this.waiting.length > 0 && this.active.size < this.policy.depth && this.pauses.size + this.resets === 0) {
       this.start(this.waiting.shift()!);
     }
     this.pumping = false;
@@ -176,7 +184,7 @@ export class CommandQueue {
 
     const stopped = reason === 'aborted' || reason === 'reset';
     const good = reason === 'complete' && status === Status.GOOD;
-    if (job.release) this.endAbandoned(job, !job.sense && (good || stopped));
+    if (job.release) this.endAbandoned(job, !job.sense && (good || stopped), sense);
     else if (job.sense) this.interpret(job, good ? job.sense : Buffer.alloc(0));
     else if (good) this.succeed(job, residualBytes);
     else if (stopped) this.retry(job, 0);
@@ -218,7 +226,7 @@ export class CommandQueue {
   private interpret(job: Job, sense: Buffer): void {
     job.sense = undefined;
     const error = parseSense(sense, this.describe(job.command));
-    if (error.deferred || error.condition === Sense.POWER_ON_OCCURRED) this.onSilentLoss(error);
+    if (error.reportsLoss) this.onSilentLoss(error);
     if (error.deferred || error.key === SenseKey.UNIT_ATTENTION) return this.retry(job, 0);
     if (error.condition === Sense.BECOMING_READY) return this.retry(job, RETRY_DELAY_MS);
     if (error.key === SenseKey.RECOVERED_ERROR) return this.succeed(job, 0);
@@ -299,8 +307,11 @@ export class CommandQueue {
     job.reject(new AbandonedTransfer(code, this.failure(code, job.command, why).message, released));
   }
 
-  private endAbandoned(job: Job, harmless: boolean): void {
-    if (!harmless && flushes(job.command)) this.onSilentLoss(this.failure('EIO', job.command, 'it had timed out'));
+  private endAbandoned(job: Job, harmless: boolean, sense: Buffer | undefined): void {
+    const error = sense && parseSense(sense, this.describe(job.command));
+    // The resets that tried to free it often leave it a unit attention, which means that it never ran.
+    const flushFailed = flushes(job.command) && !harmless && error?.key !== SenseKey.UNIT_ATTENTION;
+    if (flushFailed || error?.reportsLoss) this.onSilentLoss(error ?? this.failure('EIO', job.command, this.silence()));
     this.abandoned.delete(job);
     job.release?.();
   }

@@ -224,7 +224,7 @@ class Disk implements BlockDevice {
     if (scope === 'lun' && this.getCapability('lun-reset') !== 1) {
       throw new SdbcError('EPERM', 'a LUN reset needs the capability lun-reset to be 1: set it, or reset the target');
     }
-    const done = await this.queue.within(this.queue.timeoutMs, this.queue.reset(RESET_LEVELS[scope]));
+    const done = await this.queue.reset(RESET_LEVELS[scope]);
     if (!done) throw new SdbcError(done === undefined ? 'ETIMEDOUT' : 'EIO', `the adapter did not reset the ${scope}`);
   }
 

@@ -43,7 +43,7 @@ export interface DmaAttributes {
   readonly maxTransferBytes: number;
   /** The length of the scatter-gather list. */
   readonly maxSegments: number;
-  /** The driver moves whole multiples of this. Setting `sector-size` changes it. */
+  /** The driver moves whole multiples of this. Setting `sector-size` can raise it. */
   granularityBytes: number;
 }
 
@@ -57,6 +57,8 @@ export interface DmaLimits {
 export interface Attachment {
   readonly tran: HbaTran;
   readonly dma: DmaAttributes;
+  /** The granularity that the adapter attached with. */
+  readonly minSectorBytes: number;
   readonly flags: number;
   readonly devices: Set<ScsiDevice>;
 }
@@ -115,7 +117,7 @@ export function hbaAttachSetup(dip: DevInfo, dma: DmaAttributes, tran: HbaTran, 
     if (!dip.properties.has(name)) dip.properties.set(name, value);
   }
   tran.dip = dip;
-  dip.attachment = { tran, dma: { ...dma }, flags, devices: new Set() };
+  dip.attachment = { tran, dma: { ...dma }, minSectorBytes: dma.granularityBytes, flags, devices: new Set() };
 }
 
 /**

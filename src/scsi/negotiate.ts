@@ -58,7 +58,8 @@ function unusable(device: ScsiDevice, why: string): SdbcError {
 }
 
 export function transferLimits(device: ScsiDevice, { blockBytes, maxTransferBlocks }: DiskFacts): TransferLimits {
-  const sectorBytes = Math.max(blockBytes, device.dma.granularityBytes);
+  const agreedBytes = device.ifGetCap('sector-size');
+  const sectorBytes = Math.max(blockBytes, device.dma.granularityBytes, isSectorSize(agreedBytes) ? agreedBytes : 0);
   const dmaMaxBytes = device.ifGetCap('dma-max');
   const maxBytes = Math.min(
     device.dma.maxTransferBytes,

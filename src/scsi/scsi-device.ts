@@ -1,7 +1,7 @@
 // A target as the framework sees it: what a target driver calls, and how each call reaches the transport vector.
 import { quote, SdbcError } from '../os/errors.js';
 import { FBA_BYTES, type Segments } from './block-device.js';
-import { lookupCapability, TARGET_DRIVER_CAPABILITIES, Whom, type SetCapResult } from './capabilities.js';
+import { isSectorSize, lookupCapability, TARGET_DRIVER_CAPABILITIES, Whom, type SetCapResult } from './capabilities.js';
 import { MAX_CDB_BYTES } from './cdb.js';
 import { HbaFlag, type Attachment, type DevInfo, type DmaAttributes } from './hba.js';
 import { Packet, Status } from './packet.js';
@@ -73,6 +73,7 @@ export class ScsiDevice {
     }
     if (capability === 'dma-max-arch' || capability === 'geometry' || capability === 'interconnect-type') return 0;
     if (!Number.isSafeInteger(value)) return -1;
+    if (capability === 'sector-size' && !(isSectorSize(value) && value >= this.hba.minSectorBytes)) return -1;
     const result = this.hba.tran.setCap(this, capability, value, whom);
     if (result === 1 && capability === 'sector-size') this.dma.granularityBytes = value;
     return result;

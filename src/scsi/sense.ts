@@ -66,6 +66,11 @@ export class SenseError extends SdbcError {
     super(code, message);
     this.key = condition >> 16;
   }
+
+  /** Whether it says that acknowledged writes may be gone, whichever command it came with. */
+  get reportsLoss(): boolean {
+    return this.deferred || this.condition === Sense.POWER_ON_OCCURRED;
+  }
 }
 
 export function isIllegalRequest(error: unknown): boolean {

@@ -135,7 +135,7 @@ describe('locks', () => {
     [RW, RO, false],
     [RO, RW, false],
     [RO, RO, true],
-  ])('%j then %j share: %s, with sdbc and with qemu second', async (first, second, shares) => {
+  ])('%j then %j share: %s; qemu may read, and never write', async (first, second, shares) => {
     const path = image(4096);
     const disk = await open(path, first);
     const outcome = await openImage(path, second).then(
@@ -143,9 +143,11 @@ describe('locks', () => {
       (error) => error.code,
     );
     expect(outcome).toBe(shares ? undefined : 'EBUSY');
-    expect(qemuIo(path, ...(second.readOnly ? ['-r'] : [])) === 0).toBe(shares);
-    const imgArguments = second.readOnly ? ['compare', path, path] : ['resize', '-f', 'raw', path, '8192'];
-    expect(spawnSync('qemu-img', imgArguments).status === 0).toBe(shares);
+    // A qemu that only reads a raw image objects to no writer, not even another qemu.
+    const admitted = second.readOnly;
+    expect(qemuIo(path, ...(second.readOnly ? ['-r'] : [])) === 0).toBe(admitted);
+    const imgArguments = second.readOnly ? ['info', path] : ['resize', '-f', 'raw', path, '8192'];
+    expect(spawnSync('qemu-img', imgArguments).status === 0).toBe(admitted);
     await disk.close();
     expect(qemuIo(path)).toBe(0);
   });
