@@ -89,3 +89,7 @@ export function fioVerify(disk, ...args) {
   const job = ['--name=verify', `--filename=${disk.replaceAll(':', '\\:')}`, '--rw=randwrite', '--fallocate=none'];
   return run('fio', ...job, '--verify=crc32c', '--verify_fatal=1', '--verify_state_save=0', ...args);
 }
+
+export async function textAt(file, offset, length) {
+  return (await file.read(Buffer.alloc(length), 0, length, offset)).buffer.toString();
+}

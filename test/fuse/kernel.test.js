@@ -1,9 +1,10 @@
 import { constants, readFileSync } from 'node:fs';
 import * as fs from 'node:fs/promises';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { findMount } from '../../dist/os/mount.js';
-import { fioVerify, holdMount, makeScratch, mountServer, run, start, startServer } from './harness.js';
+import { fioVerify, holdMount, makeScratch, mountServer, run, start, startServer, textAt } from './harness.js';
 
 async function killAndResume(server, fd, options) {
   server.child.kill('SIGKILL');
@@ -44,17 +45,43 @@ test('a page that is read while a direct write is under way does not stay stale'
   const { disk, ask } = await mountServer('kernel');
   const writer = await fs.open(disk, constants.O_WRONLY);
   const reader = await fs.open(disk, 'r');
-  const firstBytes = async () => (await reader.read(Buffer.alloc(3), 0, 3, 0)).buffer.toString();
 
   await ask('hold');
   const writing = writer.write('new');
   await expect.poll(() => ask('get', 'gated')).toBe(1);
   await ask('stopHolding');
-  expect(await firstBytes()).toBe('\0\0\0');
+  expect(await textAt(reader, 0, 3)).toBe('\0\0\0');
   await ask('letGo');
   await writing;
-  expect(await firstBytes()).toBe('new');
+  expect(await textAt(reader, 0, 3)).toBe('new');
   await Promise.all([reader.close(), writer.close()]);
+});
+
+test('a server that is killed while a notification waits for one of its replies can be replaced', async () => {
+  const scratch = makeScratch();
+  const fd = await holdMount(scratch);
+  const first = await startServer('kernel', scratch, { fd });
+  await first.ask('hold');
+  const reader = start('head', ['--bytes=1', scratch.disk]);
+  reader.stdout.resume();
+  await expect.poll(() => first.ask('get', 'gated')).toBeGreaterThan(0);
+  first.child.send(['dropDisk']);
+  await sleep(300);
+  await killAndResume(first, fd);
+  expect(await reader.ended).toEqual([0, null]);
+});
+
+test('a restarted server drops the pages of a file that was opened before it', async () => {
+  const scratch = makeScratch();
+  const fd = await holdMount(scratch);
+  const first = await startServer('kernel', scratch, { fd });
+  const reader = await fs.open(scratch.disk, 'r');
+  expect(await textAt(reader, 0, 3)).toBe('\0\0\0');
+  const second = await killAndResume(first, fd);
+  await fs.writeFile(scratch.image, 'new', { flag: 'r+' });
+  await second.ask('dropDisk');
+  expect(await textAt(reader, 0, 3)).toBe('new');
+  await reader.close();
 });
 
 test('hundreds of stuck requests hold up no others', async () => {

@@ -101,7 +101,7 @@ const commands = {
   get: (field) => fs[field],
   failWith: (code) => void (fs.failure = code),
   dropDisk: () => fs.kernelCache.dropNode(DISK_NODE),
-  dropEntry: (name) => fs.kernelCache.dropEntry(1, name),
+  removeEvents: () => fs.kernelCache.dropEntry(1, fs.entries.pop().name),
   hold: () => void (fs.gate = new Promise((resolve) => (openGate = resolve))),
   /** What is already held stays held. */
   stopHolding: () => void (fs.gate = undefined),

@@ -5,16 +5,12 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { findMount, isDeadMount, unmount } from '../../dist/os/mount.js';
-import { fioVerify, makeScratch, MIB, mountServer, run, start, startServer } from './harness.js';
+import { fioVerify, makeScratch, MIB, mountServer, run, start, startServer, textAt } from './harness.js';
 
 async function open(path, flags) {
   const file = await fs.open(path, flags);
   onTestFinished(() => file.close());
   return file;
-}
-
-async function textAt(file, offset, length) {
-  return (await file.read(Buffer.alloc(length), 0, length, offset)).buffer.toString();
 }
 
 // Under Node 22 and later fuse-napi is always preferred.
@@ -143,13 +139,18 @@ describe.each(['kernel', ...bindings])('%s', (via) => {
     expect(await textAt(file, 0, 3)).toBe('\0\0\0');
     writeFileSync(image, 'new', { flag: 'r+' });
     await ask('dropDisk');
-    await ask('dropEntry', 'disk');
-    await ask('dropEntry', 'unknown');
     expect(await textAt(file, 0, 3)).toBe('new');
 
     await ask('failWith', 'ENXIO');
     await ask('dropDisk');
     await expect(textAt(file, 0, 3)).rejects.toMatchObject({ code: 'ENXIO' });
+  });
+
+  test('shows at once that a name has gone', async () => {
+    const { mountpoint, ask } = await mountServer(via);
+    await fs.stat(join(mountpoint, 'events'));
+    await ask('removeEvents');
+    await expect(fs.stat(join(mountpoint, 'events'))).rejects.toMatchObject({ code: 'ENOENT' });
   });
 
   test.each(['SIGINT', 'SIGKILL'])('lets %s end a blocked reader, while another reads on', async (signal) => {

@@ -15,8 +15,11 @@ interface Readers {
 export class CachedRanges {
   private readonly byNode = new Map<NodeId, Readers>();
 
-  constructor(private justResumed: boolean) {
-    if (justResumed) setTimeout(() => (this.justResumed = false), RESUME_CAUTION_MS).unref();
+  private justResumed: boolean;
+
+  constructor(private readonly resumed: boolean) {
+    this.justResumed = resumed;
+    if (resumed) setTimeout(() => (this.justResumed = false), RESUME_CAUTION_MS).unref();
   }
 
   addReader(node: NodeId, handle: FileHandle): Readers {
@@ -34,6 +37,11 @@ export class CachedRanges {
 
   hasReaders(node: NodeId): boolean {
     return this.byNode.has(node);
+  }
+
+  /** A restarted server does not know who opened a file before it. */
+  mayHaveReaders(node: NodeId): boolean {
+    return this.resumed || this.hasReaders(node);
   }
 
   noteRead(node: NodeId, handle: FileHandle, offset: number, lengthBytes: number): void {

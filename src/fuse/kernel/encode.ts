@@ -78,19 +78,13 @@ export function directoryOut(entries: DirectoryEntry[], start: number, capacityB
   return Buffer.concat(records);
 }
 
-function notification(code: number, ...parts: Buffer[]): Buffer {
-  const body = Buffer.concat(parts);
+function notification(code: number, body = pack()): Buffer {
   return Buffer.concat([pack(HEADER_BYTES + body.length, code, wide(0)), body]);
 }
 
 /** A length of 0 means to the end of the file. */
 export function dropPagesNotification(node: NodeId, offset: number, lengthBytes: number): Buffer {
   return notification(Notification.INVAL_INODE, pack(wide(node), wide(offset), wide(lengthBytes)));
-}
-
-export function dropEntryNotification(parent: NodeId, name: string): Buffer {
-  const head = pack(wide(parent), Buffer.byteLength(name), 0);
-  return notification(Notification.INVAL_ENTRY, head, Buffer.from(`${name}\0`));
 }
 
 export function resendNotification(): Buffer {

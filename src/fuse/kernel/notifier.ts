@@ -1,58 +1,80 @@
-// Tells the kernel to drop what it has cached. It may first wait for requests that we serve, so a pool thread tells it.
-import { write } from 'node:fs';
+// Tells the kernel to drop what it has cached. The kernel may first wait, unkillably, for a request that we serve.
+// So a helper process tells it: if a thread of ours did, a killed server could never end and free its images' locks.
+import { type ChildProcess, spawn } from 'node:child_process';
+import { fileURLToPath } from 'node:url';
 import type { KernelCache, NodeId } from '../../fs/filesystem.js';
-import { toSdbcError } from '../../os/errors.js';
-import { dropEntryNotification, dropPagesNotification } from './encode.js';
+import { type ErrnoCode, SdbcError } from '../../os/errors.js';
+import type { CachedRanges } from './cached-ranges.js';
+import { dropPagesNotification } from './encode.js';
+import type { Order, Outcome } from './notifier-process.js';
 
-/** Half of libuv's pool: the requests that a notification waits for need threads too. */
-const MAX_THREADS = 2;
+const HELPER = fileURLToPath(new URL('notifier-process.js', import.meta.url));
+const HELPER_IDLE_MS = 2000;
 /** The kernel has nothing cached, or the mount has gone. */
-const NOTHING_TO_DROP = ['ENOENT', 'ENODEV'];
-
-interface Waiting {
-  readonly node: NodeId;
-  readonly message: Buffer;
-  readonly done: (error: NodeJS.ErrnoException | null) => void;
-}
+const NOTHING_TO_DROP: ErrnoCode[] = ['ENOENT', 'ENODEV'];
 
 export class Notifier implements KernelCache {
-  private readonly queue: Waiting[] = [];
-  /** One thread a node, so that a hung disk cannot hold them all. */
-  private readonly busyNodes = new Set<NodeId>();
+  private helper?: Helper;
 
-  constructor(private readonly fd: number) {}
+  constructor(
+    private readonly fd: number,
+    private readonly cachedRanges: CachedRanges,
+  ) {}
 
-  dropNode(node: NodeId): Promise<void> {
-    return this.dropPages(node, 0, 0);
+  async dropNode(node: NodeId): Promise<void> {
+    if (this.cachedRanges.mayHaveReaders(node)) await this.dropPages(node, 0, 0);
   }
 
-  dropPages(node: NodeId, offset: number, lengthBytes: number): Promise<void> {
-    return this.notify(node, dropPagesNotification(node, offset, lengthBytes));
+  /** Our replies let the kernel cache no names. */
+  async dropEntry(): Promise<void> {}
+
+  async dropPages(node: NodeId, offset: number, lengthBytes: number): Promise<void> {
+    if (!this.helper?.usable) this.helper = new Helper(this.fd);
+    const code = await this.helper.send(node, dropPagesNotification(node, offset, lengthBytes));
+    if (code && !NOTHING_TO_DROP.includes(code)) {
+      throw new SdbcError(code, `dropping the kernel's cache failed with ${code}`);
+    }
+  }
+}
+
+/** Lives while there is work for it. */
+class Helper {
+  private readonly child: ChildProcess;
+  private readonly waiting = new Map<number, (code?: ErrnoCode) => void>();
+  private readonly idleTimer = setTimeout(() => this.retireIfIdle(), HELPER_IDLE_MS).unref();
+  private lastId = 0;
+
+  constructor(fd: number) {
+    // Detached, so that Ctrl-C, after which the server still has work to do, does not reach it.
+    this.child = spawn(process.execPath, [HELPER], {
+      stdio: ['ignore', 'ignore', 'ignore', fd, 'ipc'],
+      env: { UV_THREADPOOL_SIZE: '32' },
+      detached: true,
+    });
+    this.child.on('message', ({ id, code }: Outcome) => this.settle(id, code));
+    const failAll = (): void => this.waiting.forEach((_, id) => this.settle(id, 'EIO'));
+    this.child.on('error', failAll).on('disconnect', failAll);
   }
 
-  dropEntry(parent: NodeId, name: string): Promise<void> {
-    return this.notify(parent, dropEntryNotification(parent, name));
+  get usable(): boolean {
+    return this.child.connected;
   }
 
-  private notify(node: NodeId, message: Buffer): Promise<void> {
-    return new Promise((resolve, reject) => {
-      const done: Waiting['done'] = (error) =>
-        !error || NOTHING_TO_DROP.includes(error.code!) ? resolve() : reject(toSdbcError(error));
-      this.queue.push({ node, message, done });
-      this.startNext();
+  send(node: NodeId, message: Buffer): Promise<ErrnoCode | undefined> {
+    return new Promise((resolve) => {
+      const order: Order = { id: ++this.lastId, node, base64: message.toString('base64') };
+      this.waiting.set(order.id, resolve);
+      this.child.send(order);
     });
   }
 
-  private startNext(): void {
-    if (this.busyNodes.size === MAX_THREADS) return;
-    const index = this.queue.findIndex(({ node }) => !this.busyNodes.has(node));
-    if (index < 0) return;
-    const [{ node, message, done }] = this.queue.splice(index, 1);
-    this.busyNodes.add(node);
-    write(this.fd, message, (error) => {
-      this.busyNodes.delete(node);
-      done(error);
-      this.startNext();
-    });
+  private settle(id: number, code?: ErrnoCode): void {
+    this.waiting.get(id)?.(code);
+    this.waiting.delete(id);
+    this.idleTimer.refresh();
+  }
+
+  private retireIfIdle(): void {
+    if (this.usable && this.waiting.size === 0) this.child.disconnect();
   }
 }

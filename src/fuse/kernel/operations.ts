@@ -46,7 +46,7 @@ function open(session: Session): void {
   if (generated) openFlags = OpenFlag.DIRECT_IO;
   else if (gainsNothingFromPages && session.protocolMinor >= protocol.DIRECT_MMAP_MINOR) {
     openFlags = OpenFlag.DIRECT_IO | OpenFlag.PARALLEL_DIRECT_WRITES;
-  } else if (!(flags & (O_WRONLY | O_DIRECT))) cachedRanges.addReader(node, handle);
+  } else if (!(flags & O_WRONLY)) cachedRanges.addReader(node, handle);
 
   session.replies.succeed(request, openOut(handle, openFlags));
 }

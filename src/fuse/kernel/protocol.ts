@@ -42,7 +42,7 @@ export const Opcode = {
   TMPFILE: 51,
 } as const;
 
-export const Notification = { INVAL_INODE: 2, INVAL_ENTRY: 3, RESEND: 7 } as const;
+export const Notification = { INVAL_INODE: 2, RESEND: 7 } as const;
 
 export const InitFlag = {
   ASYNC_READ: 1 << 0,

@@ -64,8 +64,8 @@ export class Session implements KernelTransport, RequestHandler {
     const { fd, resumeMinor } = options;
     this.replies = new Replies(fd, options.onError);
     this.immediateReply = new DataReply(this.replies, this.request);
-    this.notifier = new Notifier(fd);
     this.cachedRanges = new CachedRanges(resumeMinor !== undefined);
+    this.notifier = new Notifier(fd, this.cachedRanges);
     fs.connect(this.notifier);
     this.loop = new ReadLoop(fd, options.poll, this);
     if (resumeMinor !== undefined) this.resume(resumeMinor);
