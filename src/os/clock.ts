@@ -2,6 +2,8 @@
 export interface Clock {
   /** Monotonic. */
   nowMs(): number;
+  /** The time of day, as file times count it. */
+  wallMs(): number;
   /** Calls `action` once. A `background` timer does not keep the process alive. */
   after(delayMs: number, action: () => void, background?: boolean): Timer;
 }
@@ -12,6 +14,7 @@ export interface Timer {
 
 export const systemClock: Clock = {
   nowMs: () => performance.now(),
+  wallMs: () => Date.now(),
   after(delayMs, action, background = false) {
     const timeout = setTimeout(action, delayMs);
     if (background) timeout.unref();

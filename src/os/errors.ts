@@ -42,3 +42,8 @@ export function errnoCode(errno: number): ErrnoCode {
 export function quote(text: string): string {
   return JSON.stringify(text);
 }
+
+/** Users' text as a part of a command that a message suggests. */
+export function shellWord(text: string): string {
+  return /^[\w@%+:,./-]+$/.test(text) ? text : `'${text.replaceAll("'", `'\\''`)}'`;
+}

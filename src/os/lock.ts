@@ -82,3 +82,9 @@ export async function holdImageLock(path: string, readOnly: boolean): Promise<{ 
   }
   return { release };
 }
+
+/** Whether someone holds `tryLockFile`'s lock. Those who only ask do not hinder one another. */
+export function isFileLocked(fd: number): boolean {
+  const lockSharedNow = 1 | 4;
+  return flock(fd, lockSharedNow) !== 0 && lastError('testing a lock').code === 'EAGAIN';
+}

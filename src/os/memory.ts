@@ -4,12 +4,15 @@ import { lastError, lazyFunction, libc } from './libc.js';
 
 const PROT_READ_WRITE = 3;
 const MAP_SHARED = 1;
+const MS_SYNC = process.platform === 'darwin' ? 0x10 : 4;
 const MAP_PRIVATE_ANONYMOUS = process.platform === 'darwin' ? 0x1002 : 0x22;
 
 const mmap = lazyFunction<[number, number, number, number, number, number]>(
   'intptr_t mmap(uintptr_t, size_t, int, int, int, int64_t)',
 );
 const munmap = lazyFunction<[number, number]>('int munmap(uintptr_t, size_t)');
+
+const msync = lazyFunction<[number, number, number]>('int msync(uintptr_t, size_t, int)');
 
 export const copyMemory = libc.func('void memcpy(uintptr_t, uintptr_t, size_t)') as (
   toAddress: number,
@@ -28,6 +31,11 @@ export function mapMemory(lengthBytes: number, fd?: number): number {
 /** Every view of the range dangles afterwards. */
 export function unmapMemory(address: number, lengthBytes: number): void {
   munmap(address, lengthBytes);
+}
+
+/** Writes a shared mapping's changes to its file. */
+export function syncMemory(address: number, lengthBytes: number): void {
+  if (msync(address, lengthBytes, MS_SYNC) === -1) throw lastError('writing a mapped file');
 }
 
 /** Takes microseconds: make a view once and keep it. Node 20 caps one at 4 GiB. */

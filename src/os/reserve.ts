@@ -1,0 +1,30 @@
+// Reserving a file's space, so that a store through a mapping of it can never raise SIGBUS.
+import { writeSync } from 'node:fs';
+import { errnoCode, SdbcError } from './errors.js';
+import { libc } from './libc.js';
+
+const HAS_FALLOCATE = process.platform !== 'darwin';
+const posixFallocate = HAS_FALLOCATE ? libc.func('int posix_fallocate(int, int64_t, int64_t)') : undefined;
+
+/** The range must not be in use: macOS reserves it by writing zeros. */
+export function reserveSync(fd: number, offset: number, lengthBytes: number): void {
+  if (posixFallocate) return check(posixFallocate(fd, offset, lengthBytes) as number);
+  const zeros = Buffer.alloc(Math.min(lengthBytes, 1 << 20));
+  for (let done = 0; done < lengthBytes;) {
+    done += writeSync(fd, zeros, 0, Math.min(zeros.length, lengthBytes - done), offset + done);
+  }
+}
+
+export async function reserve(fd: number, offset: number, lengthBytes: number): Promise<void> {
+  if (!posixFallocate) return reserveSync(fd, offset, lengthBytes);
+  const errno = await new Promise<number>((resolve, reject) => {
+    posixFallocate.async(fd, offset, lengthBytes, (error: Error | null, result: number) =>
+      error ? reject(error) : resolve(result),
+    );
+  });
+  check(errno);
+}
+
+function check(errno: number): void {
+  if (errno !== 0) throw new SdbcError(errnoCode(errno), `reserving space failed with ${errnoCode(errno)}`);
+}

@@ -1,0 +1,214 @@
+import { messageOf, quote, SdbcError } from '../os/errors.js';
+import { rangesOf, type FbaRange } from './blocks.js';
+import { Disk, type NodeState } from './disk.js';
+import type { ModuleName } from './interface.js';
+import { MAX_DISKS, MAX_IMAGE_BYTES } from './limits.js';
+import type { Custodian, SdModule } from './module.js';
+import { whileProgressing } from './patience.js';
+import { RangeLock } from './range-locks.js';
+import { addStats, zeroStats } from './stats.js';
+import type { Storage } from './storage.js';
+
+const DETACH_PATIENCE_MS = 5000;
+
+/** The open disks of a node, and every change of their state. Each change holds the whole disk's lock. */
+export class Descriptors {
+  private readonly disks: (Disk | undefined)[] = [];
+  /** What closed disks did, so that the node's counters never fall. */
+  readonly closedStats = zeroStats();
+  private switching: Promise<unknown> = Promise.resolve();
+
+  constructor(
+    private readonly node: NodeState,
+    readonly modules: Readonly<Record<ModuleName, SdModule>>,
+    public moduleName: ModuleName,
+    private readonly custodian: Custodian,
+  ) {}
+
+  all(): Disk[] {
+    return this.disks.filter((disk) => disk !== undefined);
+  }
+
+  get(cd: number): Disk {
+    const disk = typeof cd === 'number' ? this.disks[cd] : undefined;
+    if (!disk) throw new SdbcError('EINVAL', `no disk is open as descriptor ${cd}`);
+    return disk;
+  }
+
+  /** `cd` asks for a particular free descriptor, as a restarted server does. */
+  async open(storage: Storage, cd?: number): Promise<Disk> {
+    const info = await storage.describe();
+    const same = this.all().find((disk) => disk.info.identity === info.identity);
+    if (same) return same;
+    if (info.sizeBytes > MAX_IMAGE_BYTES) {
+      throw new SdbcError('EFBIG', `${quote(storage.path)} is larger than 1 PiB, the most that sdbc serves`);
+    }
+    cd ??= this.freeDescriptor();
+    return (this.disks[cd] = new Disk(cd, storage, info, this.node));
+  }
+
+  async close(disk: Disk): Promise<void> {
+    await this.detach(disk, () => this.forget(disk));
+  }
+
+  attach(disk: Disk): Promise<void> {
+    if (disk.io) return Promise.resolve();
+    disk.attaching = true;
+    return disk.locks.holding(0, Infinity, async () => {
+      try {
+        if (this.disks[disk.cd] !== disk) throw new SdbcError('EINVAL', `${disk.label} has been closed`);
+        if (disk.io) return;
+        await this.custodian.take(disk, (device) => {
+          disk.device = device;
+          return (disk.io = this.modules[this.moduleName].attach(disk, device));
+        });
+      } catch (error) {
+        disk.io?.release();
+        disk.io = disk.device = undefined;
+        throw error;
+      } finally {
+        disk.attaching = false;
+      }
+      this.node.events.emit({ event: 'attached', cd: disk.cd });
+    });
+  }
+
+  async detach(disk: Disk, whileLocked?: () => void): Promise<void> {
+    expectNoBuffers(disk);
+    const lock = new RangeLock();
+    try {
+      if (!disk.locks.claim(lock, 0, Infinity)) {
+        await whileProgressing(disk, DETACH_PATIENCE_MS, disk.locks.granted(lock));
+      }
+      if (disk.io) {
+        await whileProgressing(disk, DETACH_PATIENCE_MS, disk.io.flush()).catch((error) => this.handOver(disk, error));
+        await this.letGo(disk);
+      }
+      whileLocked?.();
+    } finally {
+      disk.locks.release(lock);
+    }
+  }
+
+  setModule(name: ModuleName): Promise<void> {
+    const change = (): Promise<void> => this.switchModule(name);
+    return (this.switching = this.switching.then(change, change));
+  }
+
+  expectNoBuffers(): void {
+    this.all().forEach(expectNoBuffers);
+  }
+
+  /** Gives up on a disk after `patienceMs` without progress, and saves its data. */
+  async shutdown(patienceMs: number): Promise<void> {
+    this.custodian.beginShutdown();
+    const outcomes = await Promise.allSettled(this.all().map((disk) => this.retire(disk, patienceMs)));
+    await this.custodian.shutdown();
+    const failures = outcomes.flatMap((outcome) => (outcome.status === 'rejected' ? [messageOf(outcome.reason)] : []));
+    if (failures.length > 0) throw new SdbcError('EIO', failures.join('; '));
+  }
+
+  /** Ends an attachment at once, whatever is dirty. */
+  async letGo(disk: Disk): Promise<void> {
+    disk.info = { ...disk.info, sizeBytes: disk.sizeBytes };
+    disk.io?.release();
+    disk.io = disk.device = undefined;
+    await this.custodian.release(disk);
+    this.node.events.emit({ event: 'detached', cd: disk.cd });
+  }
+
+  private async handOver(disk: Disk, flushError: unknown): Promise<void> {
+    // With nothing dirty there is nothing to keep, and detaching is how a failed direct disk is cleared.
+    if (disk.stats.dirtyBytes === 0 && disk.io?.failure) return;
+    if (await this.custodian.handOver(disk)) return;
+    if (disk.stats.pinnedBytes === 0) throw flushError;
+    const ranges = describeRanges(disk.attachedIo().pinned());
+    throw new SdbcError('EIO', `${disk.label} has pinned data at ${ranges}; mend the disk, or discard the data`);
+  }
+
+  private async retire(disk: Disk, patienceMs: number): Promise<void> {
+    const lock = new RangeLock();
+    disk.locks.claim(lock, 0, Infinity);
+    let unwritten: SdbcError | undefined;
+    try {
+      const flushed = disk.locks.granted(lock).then(() => disk.io?.flush());
+      await whileProgressing(disk, patienceMs, flushed);
+    } catch (error) {
+      unwritten = this.save(disk, error);
+    }
+    if (disk.io) await this.letGo(disk);
+    this.forget(disk);
+    disk.locks.release(lock);
+    if (unwritten) throw unwritten;
+  }
+
+  private save(disk: Disk, flushError: unknown): SdbcError | undefined {
+    const { dirtyBytes } = disk.stats;
+    if (dirtyBytes === 0) return disk.io?.failure;
+    const ranges = describeRanges(rangesOf(disk.attachedIo().dirtyBlocks()));
+    const what = `${dirtyBytes} bytes did not reach ${disk.label} (${messageOf(flushError)}), at ${ranges}`;
+    try {
+      return new SdbcError('EIO', `${what}; they are saved in ${this.custodian.save(disk)} for its next mount`);
+    } catch (error) {
+      throw new SdbcError('EIO', `${what}, and saving them failed: ${messageOf(error)}`);
+    }
+  }
+
+  private async switchModule(name: ModuleName): Promise<void> {
+    if (name === this.moduleName) return;
+    const flushAll = (): Promise<unknown> =>
+      Promise.all(
+        this.all().flatMap((disk) => (disk.io ? [whileProgressing(disk, DETACH_PATIENCE_MS, disk.io.flush())] : [])),
+      );
+    // The first flush runs beside the load, so that the pause is short and a hung disk stops nobody.
+    await flushAll();
+    const locks = new Map<Disk, RangeLock>();
+    try {
+      // Disks may be opened during each wait.
+      for (let fresh = this.all(); fresh.length > 0; fresh = this.all().filter((disk) => !locks.has(disk))) {
+        await Promise.all(
+          fresh.map((disk) => {
+            const lock = new RangeLock();
+            locks.set(disk, lock);
+            disk.locks.claim(lock, 0, Infinity);
+            return whileProgressing(disk, DETACH_PATIENCE_MS, disk.locks.granted(lock));
+          }),
+        );
+        await flushAll();
+      }
+      this.moduleName = name;
+      for (const disk of locks.keys()) {
+        if (!disk.io) continue;
+        disk.io.release();
+        disk.io = this.modules[name].attach(disk, disk.attachedDevice());
+      }
+    } finally {
+      for (const [disk, lock] of locks) disk.locks.release(lock);
+    }
+    this.node.events.emit({ event: 'module', module: name });
+  }
+
+  private forget(disk: Disk): void {
+    if (this.disks[disk.cd] !== disk) return;
+    addStats(this.closedStats, disk.stats);
+    this.disks[disk.cd] = undefined;
+  }
+
+  private freeDescriptor(): number {
+    let cd = 0;
+    while (this.disks[cd]) cd++;
+    if (cd >= MAX_DISKS) throw new SdbcError('EMFILE', `at most ${MAX_DISKS} disks can be open; close one first`);
+    return cd;
+  }
+}
+
+function expectNoBuffers(disk: Disk): void {
+  if (!disk.locks.allBrief()) throw new SdbcError('EAGAIN', `${disk.label} has buffers in use; free them first`);
+}
+
+const RANGES_NAMED = 8;
+
+export function describeRanges(ranges: readonly FbaRange[]): string {
+  const named = ranges.slice(0, RANGES_NAMED).map(({ fba, lengthFbas }) => `FBA ${fba} length ${lengthFbas}`);
+  return named.join(', ') + (ranges.length > RANGES_NAMED ? ` and ${ranges.length - RANGES_NAMED} more ranges` : '');
+}

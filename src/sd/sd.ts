@@ -1,0 +1,236 @@
+import { resolve } from 'node:path';
+import { SdbcError } from '../os/errors.js';
+import type { Extent } from '../scsi/block-device.js';
+import { blockOf, type FbaRange } from './blocks.js';
+import * as buffers from './buffers.js';
+import type { Descriptors } from './descriptors.js';
+import type { Disk, NodeState } from './disk.js';
+import { FORCED_WRTHRU, NOCACHE, WRTHRU, type Status } from './flags.js';
+import { Handle } from './handle.js';
+import type {
+  Awaitable,
+  BufHandle,
+  CustomDisk,
+  DiskInfo,
+  HandleCallbacks,
+  ModuleName,
+  PinCallback,
+  Sd,
+} from './interface.js';
+import { MAX_IMAGE_BYTES } from './limits.js';
+import { addStats, zeroStats, type Stats } from './stats.js';
+import { customStorage, imageStorage } from './storage.js';
+
+const DISK_HINTS = WRTHRU | NOCACHE;
+const NODE_HINTS = DISK_HINTS | FORCED_WRTHRU;
+const SHUTDOWN_PATIENCE_MS = 15_000;
+
+/** The `sd` interface over whichever module is loaded, with the few further calls that a mount needs. */
+export class SdLayer implements Sd {
+  private running = true;
+
+  constructor(
+    readonly node: NodeState,
+    readonly descriptors: Descriptors,
+  ) {}
+
+  async open(disk: string | CustomDisk, { readOnly = false } = {}): Promise<number> {
+    if (!this.running) throw new SdbcError('EINVAL', 'the cache has been shut down');
+    const storage =
+      typeof disk === 'string'
+        ? imageStorage(resolve(disk), { readOnly, clock: this.node.clock })
+        : customStorage(disk, readOnly);
+    return (await this.descriptors.open(storage)).cd;
+  }
+
+  async close(cd: number): Promise<void> {
+    await this.descriptors.close(this.disk(cd));
+  }
+
+  async attach(cd: number): Promise<void> {
+    await this.descriptors.attach(this.disk(cd));
+  }
+
+  async detach(cd: number): Promise<void> {
+    await this.descriptors.detach(this.disk(cd));
+  }
+
+  info(cd: number): DiskInfo {
+    const { storage, state, sizeBytes, readOnly } = this.disk(cd);
+    return { path: storage.path, state, sizeBytes, readOnly };
+  }
+
+  allocHandle(callbacks?: HandleCallbacks): Handle {
+    return new Handle(callbacks);
+  }
+
+  freeHandle(handle: BufHandle): void {
+    buffers.freeHandle(handle);
+  }
+
+  allocBuf(cd: number, fba: number, lengthFbas: number, flags: number, handle?: BufHandle): Awaitable<Handle> {
+    return buffers.allocBuf(this.disk(cd), fba, lengthFbas, flags, handle);
+  }
+
+  /** `allocBuf` if it would be a hit; otherwise false, and nothing has changed. */
+  allocBufNow(cd: number, fba: number, lengthFbas: number, flags: number, handle: Handle): boolean {
+    return buffers.allocBufNow(this.disk(cd), fba, lengthFbas, flags, handle);
+  }
+
+  read(handle: BufHandle, fba: number, lengthFbas: number, flags = 0): Awaitable<Status> {
+    return buffers.read(handle, fba, lengthFbas, flags);
+  }
+
+  write(handle: BufHandle, fba: number, lengthFbas: number, flags = 0): Awaitable<Status> {
+    return buffers.write(handle, fba, lengthFbas, flags);
+  }
+
+  zero(handle: BufHandle, fba: number, lengthFbas: number, flags = 0): Awaitable<Status> {
+    return buffers.zero(handle, fba, lengthFbas, flags);
+  }
+
+  copy(from: BufHandle, to: BufHandle, fromFba: number, toFba: number, lengthFbas: number): Status {
+    return buffers.copy(from, to, fromFba, toFba, lengthFbas);
+  }
+
+  uncommit(handle: BufHandle, fba: number, lengthFbas: number): Awaitable<Status> {
+    return buffers.uncommit(handle, fba, lengthFbas);
+  }
+
+  freeBuf(handle: BufHandle): Status {
+    return buffers.freeBuf(handle);
+  }
+
+  async flush(cd?: number): Promise<void> {
+    if (cd !== undefined) return this.disk(cd).attachedIo().flush();
+    // One failed disk must not cut short the wait for the others.
+    const outcomes = await Promise.allSettled(this.descriptors.all().map(async (disk) => disk.io?.flush()));
+    for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;
+  }
+
+  /** Durably zeroes a range of any length on the disk itself, where it becomes a hole. */
+  async punch(cd: number, fba: number, lengthFbas: number): Promise<void> {
+    await this.locked(cd, fba, lengthFbas, (disk) => disk.writableIo().punch(fba, lengthFbas));
+  }
+
+  async grow(cd: number, sizeBytes: number): Promise<void> {
+    const disk = this.disk(cd);
+    if (sizeBytes > MAX_IMAGE_BYTES) throw new SdbcError('EFBIG', 'an image can grow to 1 PiB at most');
+    await disk.locks.holding(0, Infinity, async () => {
+      if (sizeBytes > disk.sizeBytes) await disk.writableIo().grow(sizeBytes);
+    });
+  }
+
+  /** What the disk has at `fba`, dirty data aside. */
+  extentAt(cd: number, fba: number): Promise<Extent> {
+    return this.disk(cd).attachedDevice().extentAt(fba);
+  }
+
+  setHint(cd: number, hints: number): void {
+    this.disk(cd).hints |= checkHints(hints, DISK_HINTS);
+  }
+
+  clearHint(cd: number, hints: number): void {
+    this.disk(cd).hints &= ~checkHints(hints, DISK_HINTS);
+  }
+
+  getCdHint(cd: number): number {
+    return this.disk(cd).hints;
+  }
+
+  setNodeHint(hints: number): void {
+    this.node.hints |= checkHints(hints, NODE_HINTS);
+  }
+
+  clearNodeHint(hints: number): void {
+    this.node.hints &= ~checkHints(hints, NODE_HINTS);
+  }
+
+  getNodeHint(): number {
+    return this.node.hints;
+  }
+
+  registerPinned(callback: PinCallback): () => void {
+    return this.registerForRanges('pinned', callback);
+  }
+
+  registerUnpinned(callback: PinCallback): () => void {
+    return this.registerForRanges('unpinned', callback);
+  }
+
+  registerDown(callback: () => void): () => void {
+    return this.node.events.listen(({ event }) => {
+      if (event === 'node-down') callback();
+    });
+  }
+
+  notifyAllPin(cd: number): void {
+    this.disk(cd).attachedIo().notifyPinned();
+  }
+
+  pinned(cd: number): FbaRange[] {
+    return this.disk(cd).io?.pinned() ?? [];
+  }
+
+  async discardPinned(cd: number, fba: number, lengthFbas: number): Promise<void> {
+    await this.locked(cd, fba, lengthFbas, (disk) => disk.attachedIo().discardPinned({ fba, lengthFbas }));
+  }
+
+  /** In one step, so that no retry comes between the ranges. */
+  async discardAllPinned(cd: number): Promise<void> {
+    const disk = this.disk(cd);
+    await disk.locks.holding(0, Infinity, () => disk.attachedIo().discardPinned('all'));
+  }
+
+  get module(): ModuleName {
+    return this.descriptors.moduleName;
+  }
+
+  /** The longest buffer that leaves room for others. */
+  get comfortableFbas(): number {
+    return this.descriptors.modules[this.module].comfortableFbas;
+  }
+
+  async setModule(module: ModuleName): Promise<void> {
+    await this.descriptors.setModule(checkModule(module));
+  }
+
+  stats(cd?: number): Stats {
+    if (cd !== undefined) return { ...this.disk(cd).stats };
+    const parts = [this.descriptors.closedStats, ...this.descriptors.all().map((disk) => disk.stats)];
+    return parts.reduce(addStats, zeroStats());
+  }
+
+  async shutdown(patienceMs = SHUTDOWN_PATIENCE_MS): Promise<void> {
+    if (!this.running) return;
+    this.descriptors.expectNoBuffers();
+    this.running = false;
+    await this.descriptors.shutdown(patienceMs);
+  }
+
+  disk(cd: number): Disk {
+    return this.descriptors.get(cd);
+  }
+
+  private locked(cd: number, fba: number, lengthFbas: number, action: (disk: Disk) => Promise<void>): Promise<void> {
+    const disk = this.disk(cd);
+    buffers.checkOnDisk(disk, fba, lengthFbas);
+    return disk.locks.holding(blockOf(fba), blockOf(fba + lengthFbas - 1), () => action(disk));
+  }
+
+  private registerForRanges(kind: 'pinned' | 'unpinned', callback: PinCallback): () => void {
+    return this.node.events.listen((event) => {
+      if (event.event === kind) callback(event.cd, event.fba, event.lengthFbas);
+    });
+  }
+}
+
+function checkHints(hints: number, allowed: number): number {
+  if ((hints & allowed) !== hints) throw new SdbcError('EINVAL', `${hints} is not a hint that can be set here`);
+  return hints;
+}
+
+export function checkModule(name: string): ModuleName {
+  if (name !== 'cache' && name !== 'direct') throw new SdbcError('EINVAL', 'the module is cache or direct');
+  return name;
+}

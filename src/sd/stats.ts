@@ -1,0 +1,43 @@
+/** What a disk, or the whole node, has done. Hits and misses count buffers; a large request may take several. */
+export interface Stats {
+  /** Reads that the cache served alone. */
+  readHits: number;
+  readMisses: number;
+  /** Writes that the cache took without waiting for the disk. */
+  writeHits: number;
+  writeMisses: number;
+  /** What callers read and wrote. */
+  readBytes: number;
+  writeBytes: number;
+  diskReadBytes: number;
+  diskWriteBytes: number;
+  /** Not yet durable on the disk, pinned data included. */
+  dirtyBytes: number;
+  /** Dirty, and its last write to the disk failed. */
+  pinnedBytes: number;
+}
+
+export function zeroStats(): Stats {
+  return {
+    readHits: 0,
+    readMisses: 0,
+    writeHits: 0,
+    writeMisses: 0,
+    readBytes: 0,
+    writeBytes: 0,
+    diskReadBytes: 0,
+    diskWriteBytes: 0,
+    dirtyBytes: 0,
+    pinnedBytes: 0,
+  };
+}
+
+/** Zeroes the counters. Dirty and pinned bytes are levels, and stay. */
+export function resetStats(stats: Stats): void {
+  Object.assign(stats, zeroStats(), { dirtyBytes: stats.dirtyBytes, pinnedBytes: stats.pinnedBytes });
+}
+
+export function addStats(total: Stats, part: Stats): Stats {
+  for (const key of Object.keys(total) as (keyof Stats)[]) total[key] += part[key];
+  return total;
+}
