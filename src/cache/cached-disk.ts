@@ -1,0 +1,281 @@
+import type { SdbcError } from '../os/errors.js';
+import type { BlockDevice } from '../scsi/block-device.js';
+import { BLOCK_FBAS, blockOf, type DirtyBlock, type FbaRange } from '../sd/blocks.js';
+import type { Disk } from '../sd/disk.js';
+import { DONE, HIT, LAST_USE, NOCACHE, RDBUF, WRBUF, WRITE_THROUGH, type Status } from '../sd/flags.js';
+import { Handle } from '../sd/handle.js';
+import type { Awaitable } from '../sd/interface.js';
+import type { DiskIo } from '../sd/module.js';
+import type { Arena } from './arena.js';
+import type { Slot } from './block-table.js';
+import { DirtySet } from './dirty-set.js';
+import { Flusher } from './flusher.js';
+import type { SealedPage } from './page-store.js';
+import { Pins } from './pins.js';
+import { Reader } from './reader.js';
+import type { Access } from './replacement.js';
+import { tooBig, type Account, type Purpose } from './space.js';
+import { Streams } from './streams.js';
+import { Writer } from './writer.js';
+
+/** The cache's side of one attached disk: it chooses the path for each call, and the parts do the work. */
+export class CachedDisk implements DiskIo {
+  private readonly account: Account;
+  private readonly dirty: DirtySet;
+  private readonly pins: Pins;
+  private readonly flusher: Flusher;
+  private readonly reader: Reader;
+  private readonly writer: Writer;
+  private readonly readStreams = new Streams();
+  private readonly writeStreams = new Streams();
+  /** A read buffer for moments within one tick. */
+  private readonly scratch = new Handle();
+
+  constructor(
+    private readonly arena: Arena,
+    private readonly disk: Disk,
+    private readonly device: BlockDevice,
+    inherited: readonly SealedPage[],
+  ) {
+    this.account = arena.space.open(() => this.flusher.nudge());
+    this.dirty = new DirtySet(arena, disk, this.account);
+    this.pins = new Pins(arena, disk, this.dirty, this.account);
+    this.flusher = new Flusher(arena, disk, device, this.dirty, this.pins);
+    this.reader = new Reader(arena, disk, device, this.account);
+    this.writer = new Writer(arena, this.dirty, this.account);
+    arena.chargeStrays(-inherited.length);
+    for (const page of inherited) this.dirty.adopt(page);
+    // An earlier server may have found them pinned, and only trying tells.
+    if (inherited.length > 0) this.flusher.flush().catch(() => {});
+  }
+
+  get failure(): SdbcError | undefined {
+    return this.pins.failure;
+  }
+
+  get progress(): number {
+    return this.flusher.progress;
+  }
+
+  get absorbsWrites(): boolean {
+    return (this.disk.hintsInForce & WRITE_THROUGH) === 0;
+  }
+
+  allocNow(handle: Handle): boolean {
+    handle.memory = this.arena.memory;
+    if (handle.flags & WRBUF) return this.allocForWriteNow(handle);
+    if (handle.flags & RDBUF) {
+      if (!this.reader.has(handle, handle.fba, handle.lengthFbas)) return false;
+      this.reader.holdFound(handle, this.readAccess(handle), seenBlocks(this.readStreams, handle.fba));
+      this.readStreams.note(handle.fba, handle.lengthFbas);
+      return true;
+    }
+    if (!this.arena.space.admitsNow(this.account, handle.blockCount, 'read')) return false;
+    this.reader.hold(handle, this.readAccess(handle), 0);
+    return true;
+  }
+
+  async alloc(handle: Handle): Promise<void> {
+    if (handle.flags & WRBUF) return this.allocForWrite(handle);
+    const access = this.readAccess(handle);
+    const seen = seenBlocks(this.readStreams, handle.fba);
+    this.readStreams.note(handle.fba, handle.lengthFbas);
+    const waiting = this.withRoom(handle, handle.blockCount, 'read', () => this.reader.hold(handle, access, seen));
+    if (waiting) await waiting;
+    if (!(handle.flags & RDBUF)) return;
+    try {
+      await this.reader.fill(handle, handle.fba, handle.lengthFbas);
+    } catch (error) {
+      this.reader.letGo(handle);
+      throw error;
+    }
+  }
+
+  read(handle: Handle, fba: number, lengthFbas: number): Awaitable<Status> {
+    if (!(handle.flags & WRBUF)) {
+      return this.reader.has(handle, fba, lengthFbas)
+        ? HIT
+        : this.reader.fill(handle, fba, lengthFbas).then(() => DONE);
+    }
+    const source = this.sourceFor(handle, fba, lengthFbas, new Handle());
+    if (this.reader.has(source, fba, lengthFbas)) {
+      this.writer.load(handle, source);
+      return HIT;
+    }
+    const holding = this.withRoom(handle, source.blockCount, 'read', () => this.holdSource(source));
+    return Promise.resolve(holding).then(() => this.loadFromDisk(handle, source));
+  }
+
+  write(handle: Handle, fba: number, lengthFbas: number, flags: number): Awaitable<Status> {
+    if (flags & LAST_USE) {
+      this.commit(handle, fba, lengthFbas, flags);
+      return this.acknowledge(handle, flags);
+    }
+    const waiting = this.commitCopy(handle, fba, lengthFbas, flags);
+    return waiting ? waiting.then(() => this.acknowledge(handle, flags)) : this.acknowledge(handle, flags);
+  }
+
+  free(handle: Handle): void {
+    if (handle.flags & WRBUF) this.writer.freePages(handle);
+    else this.reader.letGo(handle);
+  }
+
+  flush(): Promise<void> {
+    return this.flusher.flush();
+  }
+
+  async punch(fba: number, lengthFbas: number): Promise<void> {
+    const { table } = this.arena;
+    const cached = (): Slot[] => table.slotsIn(this.disk.cd, blockOf(fba), blockOf(fba + lengthFbas - 1));
+    // Once the range is clean, no record of it is left that recovery could replay over the hole.
+    if (cached().some((slot) => table.dirty[slot] !== 0)) await this.flush();
+    for (const slot of cached()) this.arena.drop(slot);
+    await this.flusher.exclusively(async () => {
+      await this.device.zero(fba, lengthFbas);
+      await this.device.sync();
+    });
+  }
+
+  grow(sizeBytes: number): Promise<void> {
+    return this.flusher.exclusively(() => this.device.grow(sizeBytes));
+  }
+
+  pinned(): FbaRange[] {
+    return this.pins.ranges();
+  }
+
+  notifyPinned(): void {
+    this.pins.notify();
+  }
+
+  async discardPinned(range: FbaRange | 'all'): Promise<void> {
+    await this.flusher.exclusively(() => {
+      for (const { fba, lengthFbas } of range === 'all' ? this.pins.ranges() : [range])
+        this.pins.discard(fba, lengthFbas);
+    });
+    this.arena.space.wake();
+  }
+
+  pin(blocks: readonly DirtyBlock[], failure: SdbcError): void {
+    const { table, space } = this.arena;
+    // A restarted server has inherited them already.
+    const missing = blocks.filter(({ block, mask }) => mask & ~table.dirty[table.find(this.disk.cd, block)]);
+    if (missing.length > space.available) throw tooBig(missing.length);
+    for (const block of missing) this.writer.restore(block);
+    this.pins.pin(this.dirty.slots(), failure);
+    this.flusher.nudge();
+  }
+
+  dirtyBlocks(): DirtyBlock[] {
+    return this.dirty.blocks();
+  }
+
+  release(): void {
+    const { table, space } = this.arena;
+    const gone = this.disk.notAttached();
+    this.flusher.stop(gone);
+    this.reader.stopped = true;
+    space.close(this.account, gone);
+    for (const slot of table.slotsIn(this.disk.cd)) {
+      if (table.dirty[slot] !== 0) this.dirty.clear(slot, table.dirty[slot]);
+      this.arena.drop(slot);
+    }
+    space.wake();
+  }
+
+  private allocForWriteNow(handle: Handle): boolean {
+    if (!this.arena.space.admitsNow(this.account, pagesForWrite(handle), 'write')) return false;
+    if (!(handle.flags & RDBUF)) {
+      this.writer.takePages(handle);
+      return true;
+    }
+    const source = this.sourceFor(handle, handle.fba, handle.lengthFbas, this.scratch);
+    if (!this.reader.has(source, handle.fba, handle.lengthFbas)) return false;
+    this.reader.holdFound(source, 'random', source.blockCount);
+    this.writer.takePages(handle);
+    this.writer.load(handle, source);
+    this.reader.letGo(source);
+    return true;
+  }
+
+  private async allocForWrite(handle: Handle): Promise<void> {
+    const source = handle.flags & RDBUF ? this.sourceFor(handle, handle.fba, handle.lengthFbas, new Handle()) : null;
+    // Both sets of pages are taken in one step: holding one while waiting for the other could deadlock.
+    await this.withRoom(handle, pagesForWrite(handle), 'write', () => {
+      if (source) this.holdSource(source);
+      this.writer.takePages(handle);
+    });
+    try {
+      if (source) await this.loadFromDisk(handle, source);
+    } catch (error) {
+      this.writer.freePages(handle);
+      throw error;
+    }
+  }
+
+  /** A read buffer through which a write buffer gets the committed data, under the write buffer's lock. */
+  private sourceFor(handle: Handle, fba: number, lengthFbas: number, source: Handle): Handle {
+    source.aim(this.disk, fba, lengthFbas, handle.flags);
+    return source;
+  }
+
+  private holdSource(source: Handle): void {
+    this.reader.hold(source, this.readAccess(source), source.blockCount);
+  }
+
+  private async loadFromDisk(handle: Handle, source: Handle): Promise<Status> {
+    try {
+      if (!this.reader.has(source, source.fba, source.lengthFbas)) handle.disconnect();
+      await this.reader.fill(source, source.fba, source.lengthFbas);
+      this.writer.load(handle, source);
+      return DONE;
+    } finally {
+      this.reader.letGo(source);
+    }
+  }
+
+  private commitCopy(handle: Handle, fba: number, lengthFbas: number, flags: number): Promise<void> | undefined {
+    const pages = blockOf(fba + lengthFbas - 1) - blockOf(fba) + 1;
+    return this.withRoom(handle, pages, 'write', () => this.commit(handle, fba, lengthFbas, flags));
+  }
+
+  private commit(handle: Handle, fba: number, lengthFbas: number, flags: number): void {
+    const access = flags & NOCACHE ? 'once' : this.writeStreams.accessAt(fba);
+    this.writer.commit(handle, fba, lengthFbas, flags, access, seenBlocks(this.writeStreams, fba));
+    this.writeStreams.note(fba, lengthFbas);
+    this.flusher.nudge();
+  }
+
+  /** Chooses between write-back and write-through. */
+  private acknowledge(handle: Handle, flags: number): Awaitable<Status> {
+    return flags & WRITE_THROUGH ? this.writeThrough(handle) : HIT;
+  }
+
+  private async writeThrough(handle: Handle): Promise<Status> {
+    handle.disconnect();
+    await this.flush();
+    return DONE;
+  }
+
+  /** Runs `take` at once and returns nothing if there is room, and otherwise waits for room. */
+  private withRoom(handle: Handle, pages: number, purpose: Purpose, take: () => void): Promise<void> | undefined {
+    const { space } = this.arena;
+    if (space.admitsNow(this.account, pages, purpose)) return void take();
+    if (space.isHopeless(pages)) throw tooBig(pages);
+    handle.disconnect();
+    return space.whenRoom(this.account, pages, purpose, take);
+  }
+
+  private readAccess(handle: Handle): Access {
+    return (handle.flags | this.disk.hintsInForce) & NOCACHE ? 'once' : this.readStreams.accessAt(handle.fba);
+  }
+}
+
+function pagesForWrite(handle: Handle): number {
+  return handle.flags & RDBUF ? 2 * handle.blockCount : handle.blockCount;
+}
+
+/** A stream that goes on within a block has not used that block again. */
+function seenBlocks(streams: Streams, fba: number): number {
+  return fba % BLOCK_FBAS !== 0 && streams.find(fba) ? 1 : 0;
+}

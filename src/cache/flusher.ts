@@ -1,0 +1,179 @@
+// Write-back for one disk. A block stays dirty until a sync that began after its write has succeeded: a failed sync
+// may have lost any unsynced write, and only the cache can write it again. Passes write one after another, so two
+// versions of a block never race to the disk, but one pass may write while the one before it syncs.
+import type { Timer } from '../os/clock.js';
+import { toSdbcError, type SdbcError } from '../os/errors.js';
+import type { BlockDevice } from '../scsi/block-device.js';
+import type { Disk } from '../sd/disk.js';
+import type { Arena } from './arena.js';
+import type { Slot } from './block-table.js';
+import type { DirtySet } from './dirty-set.js';
+import { Pass } from './pass.js';
+import type { Pins } from './pins.js';
+
+/** Dirty data is written between one and two of these after it first became dirty. */
+const AGE_TICK_MS = 1000;
+const FIRST_RETRY_MS = 100;
+const LONGEST_RETRY_MS = 5000;
+/** A smaller pass waits for the sync before it, so that everyone who arrives meanwhile shares the next one. */
+const OVERLAP_BLOCKS = 256;
+
+interface Waiter {
+  readonly ticket: number;
+  readonly resolve: () => void;
+  readonly reject: (error: SdbcError) => void;
+  error?: SdbcError;
+}
+
+export class Flusher {
+  progress = 0;
+  /** Everything up to this ticket must be written now. */
+  private dueTicket = 0;
+  private passCount = 0;
+  private waiters: Waiter[] = [];
+  private readonly exclusiveJobs: (() => Promise<void>)[] = [];
+  private running = false;
+  private stopped = false;
+  private timer: Timer | undefined;
+  /** Whether the timer is for a retry or for ageing. */
+  private retrying = false;
+  private retryMs = FIRST_RETRY_MS;
+
+  constructor(
+    private readonly arena: Arena,
+    private readonly disk: Disk,
+    private readonly device: BlockDevice,
+    private readonly dirty: DirtySet,
+    private readonly pins: Pins,
+  ) {}
+
+  /** Call after every commit. */
+  nudge(): void {
+    if (this.stopped) return;
+    if (this.dirty.count > 0 && (!this.timer || this.retrying !== (this.pins.failure !== undefined))) this.schedule();
+    if (!this.running && (this.hasWork() || this.exclusiveJobs.length + this.waiters.length > 0)) void this.run();
+  }
+
+  /** Resolves when everything that is dirty now is durable. */
+  flush(): Promise<void> {
+    if (this.dirty.count === 0) return Promise.resolve();
+    return new Promise((resolve, reject) => {
+      this.dueTicket = this.dirty.lastTicket;
+      this.waiters.push({ ticket: this.dueTicket, resolve, reject });
+      this.nudge();
+    });
+  }
+
+  /** Runs a job while no pass is under way, and so while nothing on the disk is unsynced. */
+  exclusively(job: () => void | Promise<void>): Promise<void> {
+    return new Promise((resolve, reject) => {
+      this.exclusiveJobs.push(() => Promise.resolve().then(job).then(resolve, reject));
+      this.nudge();
+    });
+  }
+
+  stop(error: SdbcError): void {
+    this.stopped = true;
+    this.timer?.cancel();
+    for (const waiter of this.waiters.splice(0)) waiter.reject(error);
+  }
+
+  private hasWork(): boolean {
+    if (this.dirty.queue.length === 0) return false;
+    return this.dirty.takenTicket < this.dueTicket || (this.arena.space.pressed && !this.pins.failure);
+  }
+
+  private schedule(): void {
+    this.timer?.cancel();
+    this.retrying = this.pins.failure !== undefined;
+    const agedTicket = this.dirty.lastTicket;
+    const tick = (): void => {
+      this.timer = undefined;
+      if (!this.retrying) {
+        this.dueTicket = Math.max(this.dueTicket, agedTicket);
+      } else if (!this.running) {
+        this.dueTicket = this.dirty.lastTicket;
+        this.retryMs = Math.min(this.retryMs * 2, LONGEST_RETRY_MS);
+      }
+      this.nudge();
+    };
+    // A process may end while its disk stays broken, but not before sound data is written.
+    this.timer = this.disk.node.clock.after(this.retrying ? this.retryMs : AGE_TICK_MS, tick, this.retrying);
+  }
+
+  private async run(): Promise<void> {
+    this.running = true;
+    // Whoever else is about to write or to ask for a flush in this tick gets into the same pass.
+    await Promise.resolve();
+    let syncing: Promise<SdbcError | undefined> | undefined;
+    while (!this.stopped) {
+      if (syncing && !this.mayOverlap()) {
+        await syncing;
+        syncing = undefined;
+      }
+      if (!syncing && this.exclusiveJobs.length > 0) await this.exclusiveJobs.shift()?.();
+      if (this.stopped) break;
+      if (this.hasWork()) {
+        const pass = new Pass(++this.passCount, this.arena, this.disk, this.dirty);
+        await pass.write(this.device, !syncing, () => this.progress++);
+        this.arena.space.wake();
+        syncing = this.finish(pass, await syncing);
+      } else if (this.exclusiveJobs.length === 0) {
+        break;
+      }
+    }
+    this.running = false;
+    this.answer(this.dirty.takenTicket);
+  }
+
+  private mayOverlap(): boolean {
+    return this.exclusiveJobs.length === 0 && this.dirty.queue.length >= OVERLAP_BLOCKS && this.hasWork();
+  }
+
+  /**
+   * Syncs a pass and settles its slots. `lost` is the failure of the sync that ran beside its writes, which may have
+   * swallowed them. Resolves to the failure of its own sync.
+   */
+  private async finish(pass: Pass, lost: SdbcError | undefined): Promise<SdbcError | undefined> {
+    let syncError: SdbcError | undefined;
+    if (!lost && !pass.forced && !pass.hung && pass.refused.size < pass.slots.length && !this.stopped) {
+      syncError = await this.device.sync().then(() => void this.progress++, toSdbcError);
+    }
+    if (this.stopped) return syncError;
+
+    const error = lost ?? syncError ?? pass.error;
+    const allFailed = lost !== undefined || syncError !== undefined || pass.hung;
+    const failed = (slot: Slot): boolean => allFailed || pass.refused.has(slot);
+    const durable = pass.slots.filter((slot) => !failed(slot) && this.dirty.isStillIn(slot, pass.number));
+    if (error) this.fail(pass, pass.slots.filter(failed), error);
+    this.pins.clean(durable);
+    if (!this.pins.failure) this.retryMs = FIRST_RETRY_MS;
+    this.answer(pass.coveredTicket);
+    this.nudge();
+    this.arena.space.wake();
+    return syncError;
+  }
+
+  private fail(pass: Pass, slots: Slot[], error: SdbcError): void {
+    const wasSound = !this.pins.failure;
+    // The rest gets its turn at once, so that what is pinned is exactly what the disk refuses.
+    if (wasSound) this.dueTicket = this.dirty.lastTicket;
+    for (const slot of slots) if (this.dirty.isStillIn(slot, pass.number)) this.dirty.enqueue(slot);
+    // Unless it has stopped answering: then each further pass would cost a whole timeout.
+    const hung = error.code === 'ETIMEDOUT';
+    const waiters = hung ? this.waiters.splice(0) : [...this.waiters];
+    if (hung) this.dueTicket = 0;
+    this.pins.pin(hung ? this.dirty.slots() : slots, error);
+    for (const waiter of waiters) waiter.error = this.pins.failure;
+    if (hung) waiters.forEach(settle);
+  }
+
+  private answer(coveredTicket: number): void {
+    while (this.waiters.length > 0 && this.waiters[0].ticket <= coveredTicket) settle(this.waiters.shift() as Waiter);
+  }
+}
+
+function settle({ error, resolve, reject }: Waiter): void {
+  if (error) reject(error);
+  else resolve();
+}

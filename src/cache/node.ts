@@ -1,0 +1,54 @@
+// Puts a cache node together: the store, the two modules, and the `sd` layer over them.
+import { systemClock, type Clock } from '../os/clock.js';
+import { quote } from '../os/errors.js';
+import { BLOCK_BYTES } from '../sd/blocks.js';
+import { Descriptors } from '../sd/descriptors.js';
+import { directModule } from '../sd/direct.js';
+import type { NodeState } from '../sd/disk.js';
+import { Events } from '../sd/events.js';
+import { FORCED_WRTHRU } from '../sd/flags.js';
+import type { ModuleName } from '../sd/interface.js';
+import { SdLayer } from '../sd/sd.js';
+import { CacheModule } from './module.js';
+import { VolatileStore } from './page-store.js';
+import { Custody, type CustodyOptions } from './safe/custody.js';
+import { OwnStore } from './safe/own-store.js';
+import type { StoreFile } from './safe/place.js';
+
+export interface NodeOptions extends CustodyOptions {
+  /** The safe store, which sets the size of the cache; or the size of a cache that has none. */
+  readonly memory: StoreFile | number;
+  readonly module?: ModuleName;
+  readonly clock?: Clock;
+}
+
+export interface CacheNode {
+  readonly sd: SdLayer;
+  readonly cache: CacheModule;
+  readonly custody: Custody;
+}
+
+export function createNode(options: NodeOptions): CacheNode {
+  const { memory, reporter, clock = systemClock } = options;
+  const node: NodeState = { hints: 0, paired: false, events: new Events(), clock };
+  const own = typeof memory === 'number' ? undefined : new OwnStore(memory);
+  const cache = own
+    ? new CacheModule(own.store, own.inheritance())
+    : new CacheModule(new VolatileStore(Math.floor((memory as number) / BLOCK_BYTES)));
+  const custody = new Custody(node, cache, own, options);
+  // Only the cache can take over dirty pages, whatever module was last asked for.
+  const moduleName = cache.inheritance.size > 0 ? 'cache' : (options.module ?? 'cache');
+  const sd = new SdLayer(node, new Descriptors(node, { cache, direct: directModule }, moduleName, custody));
+
+  own?.grow(
+    () => cache.arena.space.wake(),
+    (message) => reporter.warn(message),
+  );
+  own?.onceRemoved(clock, () => {
+    const cure = 'mount again to get write-back; if systemd did this at logout, run "loginctl enable-linger"';
+    reporter.warn(`the safe store ${quote(own.file.path)} has been removed, so writes now go through: ${cure}`);
+    sd.setNodeHint(FORCED_WRTHRU);
+    sd.flush().catch(() => {});
+  });
+  return { sd, cache, custody };
+}

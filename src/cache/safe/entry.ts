@@ -1,0 +1,92 @@
+// An entry of a store: which disk the records belong to, and the stamp that shows whether anyone else has written it.
+//     0  u32 length of the text, or 0 for a free entry; written last
+//     4  u32 CRC-32 of the text
+//     8  f64 the image's modification time when its owner last saw it at rest, in ms
+//    16  f64 from, and at 24 until: the times within which the owner's writes under way may have changed that. 0 at rest.
+//    32  f64 the disk's generation in a mirrored pair, or 0
+//   128  32 × u32 CRC-32 of each witness block, or 0 for unknown; only for storage without a modification time
+//   256  the text: JSON with `identity`, `location` and `sizeBytes`
+import { crc32 } from 'node:zlib';
+import { SdbcError } from '../../os/errors.js';
+import { ENTRY_BYTES, UnreadableStore } from './format.js';
+
+export const WITNESS_COUNT = 32;
+
+const TEXT_AT = 256;
+const SETTLED = 1;
+const BUSY_FROM = 2;
+const BUSY_UNTIL = 3;
+const GENERATION = 4;
+
+export interface DiskIdentity {
+  readonly identity: string;
+  readonly location: string;
+  readonly sizeBytes: number;
+}
+
+export class Entry {
+  readonly witnesses: Uint32Array;
+  private readonly bytes: Buffer;
+  private readonly words: Int32Array;
+  private readonly numbers: Float64Array;
+
+  constructor(memory = new ArrayBuffer(ENTRY_BYTES), at = 0) {
+    this.bytes = Buffer.from(memory, at, ENTRY_BYTES);
+    this.words = new Int32Array(memory, at, 2);
+    this.numbers = new Float64Array(memory, at, GENERATION + 1);
+    this.witnesses = new Uint32Array(memory, at + 128, WITNESS_COUNT);
+  }
+
+  get isFree(): boolean {
+    return this.words[0] === 0;
+  }
+
+  get generation(): number {
+    return this.numbers[GENERATION];
+  }
+
+  set generation(generation: number) {
+    this.numbers[GENERATION] = generation;
+  }
+
+  read(): DiskIdentity {
+    const text = this.bytes.subarray(TEXT_AT, TEXT_AT + (this.words[0] >>> 0));
+    if (text.length === 0 || (crc32(text) | 0) !== this.words[1]) {
+      throw new UnreadableStore('is damaged: its table of disks fails its checksum');
+    }
+    return JSON.parse(text.toString()) as DiskIdentity;
+  }
+
+  /** The entry must be free. With `stampedLike`, it starts with that entry's stamp. */
+  write({ identity, location, sizeBytes }: DiskIdentity, stampedLike?: Entry): void {
+    const text = Buffer.from(JSON.stringify({ identity, location, sizeBytes }));
+    if (TEXT_AT + text.length > ENTRY_BYTES) throw new SdbcError('ENAMETOOLONG', 'the path is too long; shorten it');
+    this.bytes.fill(0, 8, TEXT_AT);
+    stampedLike?.bytes.copy(this.bytes, 8, 8, TEXT_AT);
+    text.copy(this.bytes, TEXT_AT);
+    this.words[1] = crc32(text);
+    Atomics.store(this.words, 0, text.length);
+  }
+
+  clear(): void {
+    Atomics.store(this.words, 0, 0);
+  }
+
+  /** Before a write begins. */
+  markBusy(fromMs: number, untilMs: number): void {
+    if (this.numbers[BUSY_UNTIL] === 0) this.numbers[BUSY_FROM] = fromMs;
+    this.numbers[BUSY_UNTIL] = untilMs;
+  }
+
+  /** No write is under way, and this is the image's modification time. */
+  settle(modifiedMs: number): void {
+    this.numbers[SETTLED] = modifiedMs;
+    this.numbers[BUSY_UNTIL] = 0;
+  }
+
+  /** Whether the owner's own writes can have given the image this modification time. */
+  explains(modifiedMs: number): boolean {
+    const busy = modifiedMs >= this.numbers[BUSY_FROM] && modifiedMs <= this.numbers[BUSY_UNTIL];
+    return busy || modifiedMs === this.numbers[SETTLED];
+  }
+}

@@ -1,0 +1,72 @@
+import { closeSync, fstatSync } from 'node:fs';
+import type { Clock, Timer } from '../../os/clock.js';
+import { messageOf, quote, SdbcError } from '../../os/errors.js';
+import { removeFile } from '../../os/files.js';
+import { reserve } from '../../os/reserve.js';
+import { BLOCK_BYTES } from '../../sd/blocks.js';
+import type { SealedPage } from '../page-store.js';
+import { layoutOf } from './format.js';
+import { FIRST_PAGES, type StoreFile } from './place.js';
+import { Store } from './store.js';
+
+const GROWTH_PAGES = 16384;
+const WATCH_INTERVAL_MS = 500;
+
+/** The safe store that this process's cache lives in. */
+export class OwnStore {
+  readonly store: Store;
+  private watch: Timer | undefined;
+  private growing: Promise<void> | undefined;
+  private closed = false;
+
+  constructor(readonly file: StoreFile) {
+    this.store = new Store(file.fd);
+    if (this.store.usablePages === 0) this.store.extend(Math.min(this.store.pageCount, FIRST_PAGES));
+  }
+
+  /** The dirty pages of the server that used this store before, by descriptor. */
+  inheritance(): Map<number, SealedPage[]> {
+    const sealed = this.store.sealedPages();
+    const inheritance = new Map<number, SealedPage[]>();
+    for (const cd of sealed.keys()) {
+      const { pages, spares, damaged } = this.store.survey(cd, sealed);
+      if (damaged > 0) throw new SdbcError('EIO', `the safe store ${quote(this.file.path)} is damaged`);
+      for (const page of spares) this.store.unseal(page);
+      inheritance.set(cd, pages);
+    }
+    return inheritance;
+  }
+
+  /** Reserves the rest of a large store step by step. */
+  grow(onGrown: () => void, warn: (message: string) => void): void {
+    const { store } = this;
+    const steps = async (): Promise<void> => {
+      while (store.usablePages < store.pageCount && !this.closed) {
+        const pages = Math.min(GROWTH_PAGES, store.pageCount - store.usablePages);
+        const offset = layoutOf(store.header).pagesAt + store.usablePages * BLOCK_BYTES;
+        await reserve(this.file.fd, offset, pages * BLOCK_BYTES);
+        if (this.closed) return;
+        store.extend(store.usablePages + pages);
+        onGrown();
+      }
+    };
+    this.growing = steps().catch((error) => {
+      warn(`the cache is only ${store.usablePages * BLOCK_BYTES} bytes: ${messageOf(error)}`);
+    });
+  }
+
+  /** systemd may clear a user's /dev/shm at logout. The mapping lives on, but no recovery could find it. */
+  onceRemoved(clock: Clock, action: () => void): void {
+    if (fstatSync(this.file.fd).nlink === 0) action();
+    else this.watch = clock.after(WATCH_INTERVAL_MS, () => this.onceRemoved(clock, action), true);
+  }
+
+  /** Removes the file, unless it is still the only keeper of some disk's data. */
+  async close(): Promise<void> {
+    this.closed = true;
+    this.watch?.cancel();
+    await this.growing;
+    if (this.store.descriptors().length === 0) removeFile(this.file.path);
+    closeSync(this.file.fd);
+  }
+}

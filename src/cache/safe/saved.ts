@@ -1,0 +1,44 @@
+import { closeSync, fsyncSync } from 'node:fs';
+import { syncDirectoryOf } from '../../os/files.js';
+
+import type { DirtyBlock } from '../../sd/blocks.js';
+import type { Entry } from './entry.js';
+import { Leftover } from './leftover.js';
+import { beginStore, destroy, publish } from './place.js';
+import { Store } from './store.js';
+
+/** Saves a disk's dirty data durably, as a store of its own. `describe` writes its entry. */
+export function saveBlocks(
+  stateDir: string,
+  location: string,
+  blocks: readonly DirtyBlock[],
+  describe: (entry: Entry) => void,
+): Leftover {
+  const header = {
+    saved: true,
+    pageCount: blocks.length,
+    entryCount: 1,
+    createdMs: Date.now(),
+    bootId: '',
+    mountpointCrc: 0,
+  };
+  let file = beginStore(stateDir, location, header, blocks.length);
+  try {
+    const store = new Store(file.fd);
+    store.extend(blocks.length);
+    describe(store.entry(0));
+    blocks.forEach(({ block, mask, data }, page) => {
+      store.memory.page(page).set(data);
+      store.seal(page, 0, block, mask);
+    });
+    store.sync();
+    fsyncSync(file.fd);
+    file = publish(file);
+    syncDirectoryOf(file.path);
+    closeSync(file.fd);
+    return new Leftover(file.path, store, 0);
+  } catch (error) {
+    destroy(file);
+    throw error;
+  }
+}

@@ -1,0 +1,153 @@
+// Finds what earlier owners of a disk left behind.
+import { closeSync, constants, fstatSync, openSync, readdirSync } from 'node:fs';
+import { basename, join } from 'node:path';
+import { crc32 } from 'node:zlib';
+import { bootId } from '../../os/boot-id.js';
+import { codeOf, quote } from '../../os/errors.js';
+import { removeFile } from '../../os/files.js';
+import { isFileLocked } from '../../os/lock.js';
+import type { StorageInfo } from '../../sd/storage.js';
+import { UnreadableStore } from './format.js';
+import { Leftover } from './leftover.js';
+import { directoriesOf, STORE_SUFFIX, storePrefix, UNFINISHED_SUFFIX, type Places } from './place.js';
+import { Store } from './store.js';
+
+const UNFINISHED_GRACE_MS = 60_000;
+
+export interface Findings {
+  /** Oldest first. */
+  readonly leftovers: Leftover[];
+  /** Stores that bear this disk's name and cannot be read. */
+  readonly unreadable: { path: string; reason: string }[];
+  /** Whether a living sdbc has the disk, and what it is doing. */
+  owner?: 'running' | 'closing';
+}
+
+type Image = Pick<StorageInfo, 'identity' | 'location'>;
+
+export function searchStores(
+  places: Places,
+  image: Image,
+  ownPath: string | undefined,
+  warn: (message: string) => void,
+): Findings {
+  const findings: Findings = { leftovers: [], unreadable: [] };
+  for (const path of directoriesOf(places).flatMap(storesIn)) {
+    const fd = path === ownPath ? undefined : openOwnFile(path);
+    if (fd === undefined) continue;
+    const alive = isFileLocked(fd);
+    try {
+      if (path.endsWith(STORE_SUFFIX)) examine(path, new Store(fd), alive, image, findings, warn);
+      else if (!alive && Date.now() - fstatSync(fd).mtimeMs > UNFINISHED_GRACE_MS) removeFile(path);
+    } catch (error) {
+      if (!(error instanceof UnreadableStore)) throw error;
+      if (alive) continue;
+      if (bearsName(path, image)) findings.unreadable.push({ path, reason: error.message });
+      else warn(`${quote(path)} ${error.message}, so what a killed mount left in it is not written to any image`);
+    } finally {
+      closeSync(fd);
+    }
+  }
+  findings.leftovers.sort((a, b) => a.store.header.createdMs - b.store.header.createdMs);
+  return findings;
+}
+
+/** The locations of the disks whose data a killed mount at `mountpoint` left in its safe store. */
+export function imagesLeftAt(places: Places, mountpoint: string): string[] {
+  return directoriesOf(places)
+    .flatMap(storesIn)
+    .flatMap((path) => {
+      const fd = path.endsWith(STORE_SUFFIX) ? openOwnFile(path) : undefined;
+      if (fd === undefined) return [];
+      let store: Store | undefined;
+      try {
+        if (isFileLocked(fd)) return [];
+        const mapped = (store = new Store(fd));
+        if (store.header.mountpointCrc !== crc32(mountpoint)) return [];
+        return store.descriptors().map((cd) => mapped.entry(cd).read().location);
+      } catch (error) {
+        if (error instanceof UnreadableStore) return [];
+        throw error;
+      } finally {
+        store?.unmap();
+        closeSync(fd);
+      }
+    });
+}
+
+function examine(
+  path: string,
+  store: Store,
+  alive: boolean,
+  image: Image,
+  findings: Findings,
+  warn: (message: string) => void,
+): void {
+  let kept = false;
+  try {
+    const { saved } = store.header;
+    if (!alive && !saved && store.header.bootId !== bootId()) {
+      // Its pages reached the disk in no particular order, so it could undo synced writes.
+      removeFile(path);
+      warn(`removed ${quote(path)}, the safe store of a mount that ended with an earlier boot`);
+    } else if (!alive && store.sealedPages().size === 0) {
+      removeFile(path);
+    } else {
+      const cd = descriptorOf(store, image);
+      if (cd === undefined && !alive && store.sealedPages().has(-1)) {
+        throw new UnreadableStore('is damaged: it has data of a disk that it does not list');
+      }
+      // The mapping of a saved file keeps its maker's lock, but saved data has no owner.
+      if (cd !== undefined && alive && !saved) findings.owner = store.closing ? 'closing' : 'running';
+      else if (cd !== undefined) kept = findings.leftovers.push(new Leftover(path, store, cd)) > 0;
+    }
+  } finally {
+    if (!kept) store.unmap();
+  }
+}
+
+function descriptorOf(store: Store, image: Image): number | undefined {
+  let unreadable: unknown;
+  for (const cd of store.descriptors()) {
+    try {
+      const { identity, location } = store.entry(cd).read();
+      if (identity === image.identity || location === image.location) return cd;
+    } catch (error) {
+      unreadable = error;
+    }
+  }
+  if (unreadable instanceof Error) throw unreadable;
+  return undefined;
+}
+
+function bearsName(path: string, { location }: Image): boolean {
+  return basename(path).startsWith(storePrefix(location));
+}
+
+function storesIn(directory: string): string[] {
+  let names: string[];
+  try {
+    names = readdirSync(directory);
+  } catch (error) {
+    if (['ENOENT', 'ENOTDIR', 'EACCES'].includes(codeOf(error))) return [];
+    throw error;
+  }
+  const isStore = (name: string): boolean =>
+    name.startsWith(storePrefix()) && (name.endsWith(STORE_SUFFIX) || name.endsWith(UNFINISHED_SUFFIX));
+  return names.filter(isStore).map((name) => join(directory, name));
+}
+
+/** /dev/shm is everyone's, so a name proves nothing: only this user's plain files count. */
+function openOwnFile(path: string): number | undefined {
+  let fd: number;
+  try {
+    fd = openSync(path, constants.O_RDWR | constants.O_NOFOLLOW | constants.O_NONBLOCK);
+  } catch (error) {
+    if (['ENOENT', 'EACCES', 'ELOOP', 'EISDIR', 'ENXIO'].includes(codeOf(error))) return undefined;
+    throw error;
+  }
+  const stats = fstatSync(fd);
+  if (stats.isFile() && stats.uid === process.geteuid?.()) return fd;
+  closeSync(fd);
+  return undefined;
+}

@@ -1,0 +1,158 @@
+import { fstatSync, readSync } from 'node:fs';
+import { mapMemory, syncMemory, unmapMemory, viewMemory } from '../../os/memory.js';
+import { BLOCK_BYTES, type DirtyBlock } from '../../sd/blocks.js';
+import { PageMemory } from '../../sd/page-memory.js';
+import type { PageStore, SealedPage } from '../page-store.js';
+import { sealOf } from './checksum.js';
+import { Entry } from './entry.js';
+import {
+  CLOSING_AT,
+  decodeHeader,
+  ENTRY_BYTES,
+  FREE_SEAL,
+  HEADER_BYTES,
+  layoutOf,
+  USABLE_AT,
+  type StoreHeader,
+} from './format.js';
+
+const PAGE_WORDS = BLOCK_BYTES / 8;
+const VIEW_SHIFT = 18;
+const VIEW_PAGES = 1 << VIEW_SHIFT;
+
+export interface Survey {
+  /** One for each dirty block, in block order. */
+  readonly pages: SealedPage[];
+  /** Second pages of a block, from a write that a kill cut short. */
+  readonly spares: number[];
+  /** Records that fail their checks, and may be this disk's. */
+  readonly damaged: number;
+}
+
+/** A store file, mapped. See format.ts. */
+export class Store implements PageStore {
+  readonly header: StoreHeader;
+  readonly memory: PageMemory;
+  readonly pageCount: number;
+  usablePages: number;
+  private readonly address: number;
+  private readonly totalBytes: number;
+  private readonly metadata: ArrayBuffer;
+  private readonly headerWords: Int32Array;
+  private readonly records: Int32Array;
+  private readonly words: BigInt64Array[] = [];
+
+  /** Throws UnreadableStore. The descriptor is not needed afterwards. */
+  constructor(fd: number) {
+    const start = Buffer.alloc(HEADER_BYTES);
+    this.header = decodeHeader(start.subarray(0, readSync(fd, start, 0, HEADER_BYTES, 0)), fstatSync(fd).size);
+    const { recordsAt, pagesAt, totalBytes } = layoutOf(this.header);
+    this.pageCount = this.header.pageCount;
+    this.usablePages = start.readUInt32LE(USABLE_AT);
+    this.totalBytes = totalBytes;
+    this.address = mapMemory(totalBytes, fd);
+    this.metadata = viewMemory(this.address, pagesAt);
+    this.headerWords = new Int32Array(this.metadata, 0, HEADER_BYTES / 4);
+    this.records = new Int32Array(this.metadata, recordsAt, this.pageCount * 4);
+    this.memory = PageMemory.at(this.address + pagesAt, this.pageCount);
+    for (let page = 0; page < this.pageCount; page += VIEW_PAGES) {
+      const bytes = Math.min(VIEW_PAGES, this.pageCount - page) * BLOCK_BYTES;
+      this.words.push(new BigInt64Array(viewMemory(this.memory.addressOf(page), bytes)));
+    }
+  }
+
+  get closing(): boolean {
+    return this.headerWords[CLOSING_AT / 4] === 1;
+  }
+
+  markClosing(): void {
+    this.headerWords[CLOSING_AT / 4] = 1;
+  }
+
+  /** Brings more pages into use. Their space in the file must be reserved. */
+  extend(usablePages: number): void {
+    for (let page = this.usablePages; page < usablePages; page++) this.records[page * 4 + 3] = FREE_SEAL;
+    const word = BigInt.asIntN(64, (BigInt(~usablePages) << 32n) | BigInt(usablePages));
+    Atomics.store(new BigInt64Array(this.metadata, USABLE_AT, 1), 0, word);
+    this.usablePages = usablePages;
+  }
+
+  seal(page: number, cd: number, block: number, mask: number): void {
+    const at = page * 4;
+    this.records[at] = block;
+    this.records[at + 1] = block / 2 ** 32;
+    this.records[at + 2] = cd | (~cd << 16);
+    // Stores to one typed array keep their order, and a kill stops the thread between two instructions.
+    this.records[at + 3] = this.sealFor(page, cd, block, mask);
+  }
+
+  unseal(page: number): void {
+    this.records[page * 4 + 3] = FREE_SEAL;
+  }
+
+  entry(cd: number): Entry {
+    return new Entry(this.metadata, HEADER_BYTES + cd * ENTRY_BYTES);
+  }
+
+  /** The descriptors whose entries are in use. */
+  descriptors(): number[] {
+    const lengths = new Int32Array(this.metadata, HEADER_BYTES);
+    const all = Array.from({ length: this.header.entryCount }, (_, cd) => cd);
+    return all.filter((cd) => lengths[(cd * ENTRY_BYTES) / 4] !== 0);
+  }
+
+  /** The pages that are not free, by descriptor. Those that name no entry in use come under -1. */
+  sealedPages(): Map<number, number[]> {
+    const known = new Set(this.descriptors());
+    const byCd = new Map<number, number[]>();
+    for (let page = 0; page < this.usablePages; page++) {
+      if (this.records[page * 4 + 3] === FREE_SEAL) continue;
+      const word = this.records[page * 4 + 2];
+      const cd = word & 0xffff;
+      const key = word === (cd | (~cd << 16)) && known.has(cd) ? cd : -1;
+      const pages = byCd.get(key) ?? [];
+      if (pages.push(page) === 1) byCd.set(key, pages);
+    }
+    return byCd;
+  }
+
+  /** Checks one disk's records. `sealed` is from `sealedPages`. */
+  survey(cd: number, sealed = this.sealedPages()): Survey {
+    const intact: SealedPage[] = [];
+    let damaged = sealed.get(-1)?.length ?? 0;
+    for (const page of sealed.get(cd) ?? []) {
+      const at = page * 4;
+      const block = (this.records[at] >>> 0) + (this.records[at + 1] >>> 0) * 2 ** 32;
+      const mask = this.records[at + 3] & 0xff;
+      if (mask !== 0 && this.records[at + 3] === this.sealFor(page, cd, block, mask))
+        intact.push({ page, block, mask });
+      else damaged++;
+    }
+    intact.sort((a, b) => a.block - b.block);
+    const isSpare = ({ block }: SealedPage, index: number): boolean => index > 0 && intact[index - 1].block === block;
+    const spares = intact.filter(isSpare).map(({ page }) => page);
+    return { pages: intact.filter((page, index) => !isSpare(page, index)), spares, damaged };
+  }
+
+  blocksOf(pages: readonly SealedPage[]): DirtyBlock[] {
+    return pages.map(({ page, block, mask }) => ({ block, mask, data: this.memory.page(page) }));
+  }
+
+  /** Forgets a disk and its data. */
+  retire(cd: number): void {
+    for (const page of this.sealedPages().get(cd) ?? []) this.unseal(page);
+    this.entry(cd).clear();
+  }
+
+  sync(): void {
+    syncMemory(this.address, this.totalBytes);
+  }
+
+  unmap(): void {
+    unmapMemory(this.address, this.totalBytes);
+  }
+
+  private sealFor(page: number, cd: number, block: number, mask: number): number {
+    return sealOf(this.words[page >> VIEW_SHIFT], (page & (VIEW_PAGES - 1)) * PAGE_WORDS, cd, block, mask);
+  }
+}
