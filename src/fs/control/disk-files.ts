@@ -1,0 +1,88 @@
+import { SdbcError } from '../../os/errors.js';
+import { CAPABILITIES } from '../../scsi/capabilities.js';
+import { NOCACHE, WRTHRU } from '../../sd/flags.js';
+import { resetStats } from '../../sd/stats.js';
+import type { Volume, Volumes } from '../volumes.js';
+import type { ControlFile } from './file.js';
+import { formatHints, nonsense, parseHints, parseInteger, parseKeyword, parseRange, wordsOf } from './input.js';
+
+export interface DiskSubject extends Volume {
+  readonly volumes: Volumes;
+}
+
+export const DISK_FILES: readonly ControlFile<DiskSubject>[] = [
+  { name: 'cd', read: ({ disk }) => String(disk.cd) },
+  { name: 'path', read: ({ disk }) => disk.storage.path },
+  { name: 'state', read: ({ disk }) => disk.state },
+  {
+    name: 'hints',
+    read: ({ disk }) => formatHints(disk.hints),
+    write({ disk, volumes: { sd } }, text) {
+      const hints = parseHints(text, disk.hints, WRTHRU | NOCACHE);
+      sd.clearHint(disk.cd, disk.hints & ~hints);
+      sd.setHint(disk.cd, hints);
+    },
+  },
+  { name: 'flush', takesAnything: true, write: ({ file }) => file.sync() },
+  {
+    name: 'stats',
+    read: ({ disk }) => JSON.stringify(disk.stats),
+    write({ disk }, text) {
+      parseKeyword(text, ['reset']);
+      resetStats(disk.stats);
+    },
+  },
+  {
+    name: 'geometry',
+    read({ disk }) {
+      const { geometry } = disk.attachedDevice();
+      return geometry ? `${geometry.cylinders} ${geometry.heads} ${geometry.sectors}` : '0 0 0';
+    },
+  },
+  {
+    name: 'pinned',
+    read: ({ disk, volumes: { sd } }) =>
+      sd
+        .pinned(disk.cd)
+        .map(({ fba, lengthFbas }) => `${fba} ${lengthFbas}`)
+        .join('\n'),
+    write: commandPinned,
+  },
+  {
+    name: 'reset',
+    write: ({ disk }, text) => disk.attachedDevice().reset(parseKeyword(text, ['lun', 'target', 'bus'])),
+  },
+  {
+    name: 'faults',
+    read: ({ faults }) => faults?.toString() ?? 'none',
+    write({ faults }, text) {
+      if (!faults) throw new SdbcError('EPERM', 'this mount has no fault injector; mount with --faults');
+      faults.apply(text);
+    },
+  },
+];
+
+export const CAPABILITY_FILES: readonly ControlFile<DiskSubject>[] = CAPABILITIES.map((name) => ({
+  name,
+  read: ({ disk }) => String(disk.attachedDevice().getCapability(name)),
+  write({ disk, capabilities }, text) {
+    const value = parseInteger(text);
+    if (value === undefined) throw nonsense(text, 'an integer');
+    disk.attachedDevice().setCapability(name, value);
+    // They are set again in the order of their last change, since one may limit another.
+    capabilities.delete(name);
+    capabilities.set(name, value);
+  },
+}));
+
+async function commandPinned(subject: DiskSubject, text: string): Promise<void> {
+  const { disk, volumes } = subject;
+  const { sd } = volumes;
+  const [verb, ...rest] = wordsOf(text);
+  if (verb === 'retry' && rest.length === 0) return sd.flush(disk.cd);
+  if (verb === 'notify' && rest.length === 0) return sd.notifyAllPin(disk.cd);
+  const range = rest.join(' ') === 'all' ? 'all' : parseRange(rest);
+  if (verb !== 'discard' || !range) throw nonsense(text, 'retry, notify, discard FBA LENGTH or discard all');
+  await (range === 'all' ? sd.discardAllPinned(disk.cd) : sd.discardPinned(disk.cd, range.fba, range.lengthFbas));
+  await volumes.dropKernelCache(subject);
+}

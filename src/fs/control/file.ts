@@ -1,0 +1,20 @@
+import type { Volumes } from '../volumes.js';
+import type { MountFacts } from './status.js';
+
+/** A control file for one kind of subject. What it lacks, it refuses. */
+export interface ControlFile<Subject> {
+  readonly name: string;
+  /** Without the final newline. */
+  read?(subject: Subject): string;
+  /** Takes effect before it returns, or fails and changes nothing. `text` is trimmed. */
+  write?(subject: Subject, text: string): void | Promise<void>;
+  /** Its input is not looked at, so it need not be text. */
+  readonly takesAnything?: boolean;
+}
+
+export interface Mount {
+  readonly volumes: Volumes;
+  readonly facts: MountFacts;
+  /** Why the last write to a control file failed. */
+  lastError: string;
+}

@@ -1,0 +1,58 @@
+import type { DiskState, ModuleName } from '../../sd/interface.js';
+import type { Stats } from '../../sd/stats.js';
+import type { Mount } from './file.js';
+import { hintNames } from './input.js';
+
+export type PeerState = 'none' | 'up' | 'down' | 'recovering';
+
+/** What the daemon knows of the mount. */
+export interface MountFacts {
+  readonly mountpoint: string;
+  readonly supervisorPid: number;
+  readonly transport: string;
+  readonly peer: PeerState;
+  readonly cacheBytes: number;
+  readonly safeStore: string | null;
+  readonly stateDir: string;
+  readonly logFile: string | null;
+}
+
+export interface DiskStatus {
+  readonly name: string;
+  readonly cd: number;
+  readonly path: string;
+  readonly state: DiskState;
+  readonly sizeBytes: number;
+  readonly readOnly: boolean;
+  readonly hints: string[];
+  readonly stats: Stats;
+}
+
+/** The content of `/.sdctl/status`. Its keys are promised to scripts. */
+export interface MountStatus extends MountFacts {
+  readonly version: 1;
+  readonly pid: number;
+  readonly module: ModuleName;
+  readonly hints: string[];
+  readonly stats: Stats;
+  readonly disks: DiskStatus[];
+}
+
+export function statusOf({ volumes, facts }: Mount): MountStatus {
+  const { sd } = volumes;
+  return {
+    version: 1,
+    pid: process.pid,
+    ...facts,
+    module: sd.module,
+    hints: hintNames(sd.getNodeHint()),
+    stats: sd.stats(),
+    disks: volumes.all().map(({ name, disk }) => ({
+      name,
+      cd: disk.cd,
+      ...sd.info(disk.cd),
+      hints: hintNames(disk.hints),
+      stats: sd.stats(disk.cd),
+    })),
+  };
+}

@@ -1,0 +1,172 @@
+// A disk as a file. It never shrinks, yet a copy onto it must come out exact. So truncating changes nothing but where
+// that handle believes the file to end, and whatever the handle then skips or extends over is zeroed.
+import { constants } from 'node:fs';
+import { SdbcError } from '../os/errors.js';
+import type { Disk } from '../sd/disk.js';
+import type { SdLayer } from '../sd/sd.js';
+import { DiskBytes, sendBytes } from './disk-bytes.js';
+import type { Attributes, FileHandle, NodeId, ReadReply } from './filesystem.js';
+import type { HandleTable, Truncation } from './handle-table.js';
+
+const KEEP_SIZE = 0x01;
+const PUNCH_HOLE = 0x02;
+const ZERO_RANGE = 0x10;
+const NOTHING = new Uint8Array(0);
+
+export class DiskFile {
+  private readonly bytes: DiskBytes;
+  private readonly truncations: Map<FileHandle, Truncation>;
+  /** Writes wait for this, since they may be meant for the very gap that is being zeroed. */
+  private zeroing: Promise<void> | undefined;
+  private modifiedMs: number;
+  private modified = false;
+
+  constructor(
+    readonly node: NodeId,
+    private readonly sd: SdLayer,
+    private readonly disk: Disk,
+    private readonly handles: HandleTable,
+  ) {
+    this.bytes = new DiskBytes(sd, disk);
+    this.truncations = handles.truncationsOf(node);
+    this.modifiedMs = disk.info.modifiedMs ?? Date.now();
+  }
+
+  attributes(): Attributes {
+    // Read from the clock here, to keep that off the path of a write.
+    if (this.modified) this.modifiedMs = Date.now();
+    this.modified = false;
+    const { uid, gid, mode } = this.disk.info;
+    const { sizeBytes } = this.disk;
+    return {
+      node: this.node,
+      mode: constants.S_IFREG | (mode & 0o777),
+      uid,
+      gid,
+      sizeBytes,
+      modifiedMs: this.modifiedMs,
+    };
+  }
+
+  open(handle: FileHandle, flags: number): void {
+    this.expectAttached();
+    if (flags & (constants.O_WRONLY | constants.O_RDWR | constants.O_TRUNC)) this.expectWritable();
+    if (flags & constants.O_TRUNC) this.shorten(handle, 0);
+  }
+
+  release(handle: FileHandle): void {
+    this.truncations.get(handle)?.free();
+    this.truncations.delete(handle);
+  }
+
+  /** The disk has been closed, and no release will reach it. */
+  forget(): void {
+    for (const handle of this.truncations.keys()) this.release(handle);
+  }
+
+  readNow(offset: number, lengthBytes: number, reply: ReadReply): boolean {
+    const bytes = this.within(offset, lengthBytes);
+    return bytes > 0 && this.disk.io !== undefined && this.bytes.readNow(offset, bytes, reply);
+  }
+
+  async read(offset: number, lengthBytes: number, reply: ReadReply): Promise<void> {
+    this.expectAttached();
+    const bytes = this.within(offset, lengthBytes);
+    return bytes > 0 ? this.bytes.read(offset, bytes, reply) : sendBytes(NOTHING, reply);
+  }
+
+  writeNow(handle: FileHandle, offset: number, address: number, lengthBytes: number): boolean {
+    if (lengthBytes === 0 || offset + lengthBytes > this.disk.sizeBytes || this.zeroing) return false;
+    if (this.truncations.size > 0 && this.skips(handle, offset)) return false;
+    this.noteWrite(offset + lengthBytes);
+    return this.bytes.writeNow(offset, address, lengthBytes);
+  }
+
+  async write(handle: FileHandle, offset: number, data: Uint8Array, durable: boolean): Promise<number> {
+    this.expectAttached();
+    const bytes = this.within(offset, data.length);
+    if (bytes <= 0 && data.length > 0) throw new SdbcError('ENOSPC', `that is past the end of ${this.disk.label}`);
+    const gap = this.zeroing !== undefined || this.skips(handle, offset);
+    if (gap) await this.zeroUpTo(handle, offset, offset + bytes);
+    else this.noteWrite(offset + bytes);
+    await this.bytes.write(offset, data.subarray(0, bytes), durable);
+    if (gap && durable) await this.sync();
+    return bytes;
+  }
+
+  async sync(): Promise<void> {
+    // An attach that is under way holds the whole disk.
+    if (this.disk.attaching) await this.disk.locks.holding(0, 0, () => Promise.resolve());
+    await this.disk.attachedIo().flush();
+  }
+
+  async truncate(handle: FileHandle, sizeBytes: number): Promise<void> {
+    await this.extend(handle, sizeBytes);
+    if (handle !== 0 && sizeBytes < this.disk.sizeBytes) this.shorten(handle, sizeBytes);
+  }
+
+  async allocate(handle: FileHandle, mode: number, offset: number, lengthBytes: number): Promise<void> {
+    if (mode & ~(KEEP_SIZE | PUNCH_HOLE | ZERO_RANGE))
+      throw new SdbcError('EOPNOTSUPP', 'a disk cannot shift its data');
+    await this.extend(handle, mode & KEEP_SIZE ? 0 : offset + lengthBytes);
+    if (!(mode & (PUNCH_HOLE | ZERO_RANGE))) return;
+    this.modified = true;
+    await this.bytes.zero(offset, offset + this.within(offset, lengthBytes));
+  }
+
+  async seek(offset: number, to: 'data' | 'hole'): Promise<number> {
+    this.disk.attachedIo();
+    return this.bytes.seek(offset, to);
+  }
+
+  /** Makes the file at least this long, for the handle and for everyone. */
+  private async extend(handle: FileHandle, sizeBytes: number): Promise<void> {
+    this.disk.attachedIo();
+    this.expectWritable();
+    const oldBytes = this.disk.sizeBytes;
+    if (sizeBytes > oldBytes) await this.sd.grow(this.disk.cd, sizeBytes);
+    if (this.skips(handle, sizeBytes)) await this.zeroUpTo(handle, Math.min(sizeBytes, oldBytes), sizeBytes);
+  }
+
+  private shorten(handle: FileHandle, endOffset: number): void {
+    const truncation = this.truncations.get(handle);
+    if (truncation) truncation.endOffset = endOffset;
+    else this.truncations.set(handle, this.handles.addTruncation(handle, this.node, endOffset));
+  }
+
+  private skips(handle: FileHandle, offset: number): boolean {
+    return offset > (this.truncations.get(handle)?.endOffset ?? Infinity);
+  }
+
+  /** Zeroes what the handle skips to reach `offset`, after which the file ends at `endOffset` at the least. */
+  private async zeroUpTo(handle: FileHandle, offset: number, endOffset: number): Promise<void> {
+    while (this.zeroing) await this.zeroing.catch(() => {});
+    const from = this.truncations.get(handle)?.endOffset ?? Infinity;
+    try {
+      if (from < offset) await (this.zeroing = this.bytes.zero(from, offset));
+    } finally {
+      this.zeroing = undefined;
+    }
+    this.noteWrite(endOffset);
+  }
+
+  /** As in a file, anyone's write moves the end for everyone. So no handle's zeroing can wipe another's data. */
+  private noteWrite(endOffset: number): void {
+    this.modified = true;
+    if (this.truncations.size === 0) return;
+    for (const truncation of this.truncations.values())
+      truncation.endOffset = Math.max(truncation.endOffset, endOffset);
+  }
+
+  private within(offset: number, lengthBytes: number): number {
+    return Math.min(lengthBytes, this.disk.sizeBytes - offset);
+  }
+
+  private expectAttached(): void {
+    if (!this.disk.attaching) this.disk.attachedIo();
+  }
+
+  private expectWritable(): void {
+    if (this.disk.readOnly) throw new SdbcError('EROFS', `${this.disk.label} is read-only`);
+  }
+}

@@ -1,0 +1,142 @@
+import { constants } from 'node:fs';
+import { SdbcError } from '../os/errors.js';
+import { ControlDirectory } from './control/directory.js';
+import type { Mount } from './control/file.js';
+import type { MountFacts } from './control/status.js';
+import { childrenOf, EVENTS_NODE, missing, type Child } from './control/tree.js';
+import { sendBytes } from './disk-bytes.js';
+import type { DiskFile } from './disk-file.js';
+import {
+  ROOT_NODE,
+  type Attributes,
+  type DirectoryEntry,
+  type FileHandle,
+  type Filesystem,
+  type KernelCache,
+  type NodeId,
+  type OpenFile,
+  type ReadReply,
+} from './filesystem.js';
+import type { HandleTable } from './handle-table.js';
+import { CONTROL_DIRECTORY } from './image-argument.js';
+import { CONTROL_NODE, DISK_FILE, placeOf, serialOf } from './nodes.js';
+import type { Volumes } from './volumes.js';
+
+/** The tree that users see. It sends each call to a disk file or to the control directory. */
+export class MountTree implements Filesystem {
+  private readonly mount: Mount;
+  private readonly control: ControlDirectory;
+  private readonly owner = { uid: process.geteuid?.() ?? 0, gid: process.getegid?.() ?? 0, modifiedMs: Date.now() };
+
+  constructor(
+    private readonly volumes: Volumes,
+    private readonly handles: HandleTable,
+    facts: MountFacts,
+    onChanged: () => Promise<void>,
+  ) {
+    this.mount = { volumes, facts, lastError: '' };
+    this.control = new ControlDirectory(this.mount, onChanged);
+  }
+
+  connect(kernelCache: KernelCache): void {
+    this.volumes.kernelCache = kernelCache;
+  }
+
+  lookup(parent: NodeId, name: string): Attributes {
+    const disk = parent === ROOT_NODE ? this.volumes.named(name) : undefined;
+    const node = disk?.file.node ?? this.children(parent).find((child) => child[0] === name)?.[1];
+    if (node === undefined) throw missing();
+    return this.getAttributes(node);
+  }
+
+  getAttributes(node: NodeId): Attributes {
+    if (isDisk(node)) return this.disk(node).attributes();
+    const mode = node === ROOT_NODE ? constants.S_IFDIR | 0o755 : this.control.modeOf(node);
+    return { node, mode, sizeBytes: 0, ...this.owner };
+  }
+
+  list(directory: NodeId): DirectoryEntry[] {
+    return this.children(directory).map(([name, node]) => ({ name, node, mode: this.getAttributes(node).mode }));
+  }
+
+  totalBytes(): number {
+    return this.volumes.all().reduce((sum, { disk }) => sum + disk.sizeBytes, 0);
+  }
+
+  open(node: NodeId, flags: number): OpenFile {
+    const handle = this.handles.newHandle();
+    if (isDisk(node)) this.disk(node).open(handle, flags);
+    else this.control.open(node, handle, flags);
+    return { handle, generated: !isDisk(node) };
+  }
+
+  release(node: NodeId, handle: FileHandle): void {
+    if (isDisk(node)) this.volumes.withSerial(serialOf(node))?.file.release(handle);
+    else this.control.release(handle);
+  }
+
+  readNow(node: NodeId, offset: number, lengthBytes: number, reply: ReadReply): boolean {
+    return isDisk(node) && this.disk(node).readNow(offset, lengthBytes, reply);
+  }
+
+  async read(
+    node: NodeId,
+    handle: FileHandle,
+    offset: number,
+    lengthBytes: number,
+    reply: ReadReply,
+    interrupt?: AbortSignal,
+  ): Promise<void> {
+    if (isDisk(node)) await this.disk(node).read(offset, lengthBytes, reply);
+    else sendBytes(await this.control.read(node, handle, offset, lengthBytes, interrupt), reply);
+  }
+
+  blocks(node: NodeId): boolean {
+    return node === EVENTS_NODE;
+  }
+
+  writeNow(node: NodeId, handle: FileHandle, offset: number, address: number, lengthBytes: number): boolean {
+    return isDisk(node) && this.disk(node).writeNow(handle, offset, address, lengthBytes);
+  }
+
+  async write(node: NodeId, handle: FileHandle, offset: number, data: Uint8Array, durable: boolean): Promise<number> {
+    if (isDisk(node)) return await this.disk(node).write(handle, offset, data, durable);
+    await this.control.write(node, data);
+    return data.length;
+  }
+
+  async sync(node: NodeId): Promise<void> {
+    if (isDisk(node)) await this.disk(node).sync();
+  }
+
+  /** A shell truncates a control file before it writes to it, and means nothing by that. */
+  async truncate(node: NodeId, handle: FileHandle, sizeBytes: number): Promise<void> {
+    if (isDisk(node)) await this.disk(node).truncate(handle, sizeBytes);
+  }
+
+  async allocate(node: NodeId, handle: FileHandle, mode: number, offset: number, lengthBytes: number): Promise<void> {
+    if (!isDisk(node)) throw new SdbcError('EOPNOTSUPP', 'a control file has no space');
+    await this.disk(node).allocate(handle, mode, offset, lengthBytes);
+  }
+
+  async seek(node: NodeId, offset: number, to: 'data' | 'hole'): Promise<number> {
+    // Not ENXIO, from which cp would conclude that the file is empty.
+    if (!isDisk(node)) throw new SdbcError('EINVAL', 'a control file has no holes');
+    return this.disk(node).seek(offset, to);
+  }
+
+  private children(directory: NodeId): Child[] {
+    if (directory !== ROOT_NODE) return childrenOf(this.mount, directory);
+    return [...this.volumes.all().map(({ name, file }): Child => [name, file.node]), [CONTROL_DIRECTORY, CONTROL_NODE]];
+  }
+
+  private disk(node: NodeId): DiskFile {
+    const volume = this.volumes.withSerial(serialOf(node));
+    if (!volume) throw new SdbcError('ENXIO', 'that disk has been closed');
+    return volume.file;
+  }
+}
+
+function isDisk(node: NodeId): boolean {
+  return placeOf(node) === DISK_FILE;
+}

@@ -1,0 +1,178 @@
+// The disks of a mount, by name, and the settings that a restarted server must get back.
+import { FaultRules } from '../hba/fault-rules.js';
+import { codeOf, messageOf, quote, SdbcError } from '../os/errors.js';
+import type { Disk } from '../sd/disk.js';
+import type { SdLayer } from '../sd/sd.js';
+import type { Storage } from '../sd/storage.js';
+import { DiskFile } from './disk-file.js';
+import { ROOT_NODE, type KernelCache } from './filesystem.js';
+import type { HandleTable } from './handle-table.js';
+import type { ImageArgument } from './image-argument.js';
+import { DEVICES_NODE, diskNode } from './nodes.js';
+
+export interface Volume {
+  readonly name: string;
+  /** Never used twice in one mount, so that a file left open cannot reach another disk. Node ids derive from it. */
+  readonly serial: number;
+  readonly disk: Disk;
+  readonly file: DiskFile;
+  /** Only with `--faults`. */
+  readonly faults: FaultRules | undefined;
+  /** The capabilities that the user has set. They are set again at each attach. */
+  readonly capabilities: Map<string, number>;
+}
+
+export interface VolumeSnapshot extends ImageArgument {
+  readonly serial: number;
+  readonly cd: number;
+  readonly attached: boolean;
+  readonly hints: number;
+  readonly faults: string;
+  readonly capabilities: [string, number][];
+}
+
+export interface VolumeOptions {
+  readonly faults: boolean;
+  readonly handles: HandleTable;
+  storageFor(path: string, faults: FaultRules | undefined): Storage;
+}
+
+export class Volumes {
+  private readonly byName = new Map<string, Volume>();
+  private readonly bySerial = new Map<number, Volume>();
+  private readonly opening = new Set<string>();
+  lastSerial = 0;
+  kernelCache: KernelCache | undefined;
+
+  constructor(
+    readonly sd: SdLayer,
+    private readonly options: VolumeOptions,
+  ) {
+    sd.node.events.listen((event) => {
+      if (event.event === 'attached') this.restoreCapabilities(event.cd);
+    });
+  }
+
+  all(): Volume[] {
+    return [...this.byName.values()].sort((a, b) => a.disk.cd - b.disk.cd);
+  }
+
+  named(name: string): Volume | undefined {
+    return this.byName.get(name);
+  }
+
+  withSerial(serial: number): Volume | undefined {
+    return this.bySerial.get(serial);
+  }
+
+  withDescriptor(cd: number): Volume | undefined {
+    for (const volume of this.byName.values()) if (volume.disk.cd === cd) return volume;
+    return undefined;
+  }
+
+  /** Opens and attaches. Opening an open disk again, under its own name, only attaches it. */
+  async open(image: ImageArgument): Promise<void> {
+    const known = this.byName.has(image.name);
+    const volume = await this.add(image);
+    try {
+      await this.attach(volume);
+    } catch (error) {
+      if (!known) await this.close(volume);
+      throw error;
+    }
+  }
+
+  /** Opens without attaching. */
+  async add({ name, path }: ImageArgument, earlier?: VolumeSnapshot): Promise<Volume> {
+    const taken = (): SdbcError =>
+      new SdbcError('EEXIST', `another disk is named ${quote(name)}; choose a name with NAME=PATH`);
+    if (this.opening.has(name)) throw taken();
+    this.opening.add(name);
+    try {
+      const faults = this.options.faults ? new FaultRules() : undefined;
+      const storage = this.options.storageFor(path, faults);
+      const namesake = this.byName.get(name);
+      if (namesake && namesake.disk.info.identity !== (await storage.describe()).identity) throw taken();
+      if (namesake) return namesake;
+
+      const disk = await this.sd.descriptors.open(storage, earlier?.cd);
+      if (disk.storage !== storage) {
+        const other = quote(this.withDescriptor(disk.cd)?.name ?? disk.storage.path);
+        throw new SdbcError('EEXIST', `${quote(path)} is the same image as ${other}; give each image once`);
+      }
+      const serial = earlier?.serial ?? ++this.lastSerial;
+      const file = new DiskFile(diskNode(serial), this.sd, disk, this.options.handles);
+      const volume = { name, serial, disk, file, faults, capabilities: new Map(earlier?.capabilities) };
+      this.byName.set(name, volume);
+      this.bySerial.set(serial, volume);
+      return volume;
+    } finally {
+      this.opening.delete(name);
+    }
+  }
+
+  async attach(volume: Volume): Promise<void> {
+    if (volume.disk.io) return;
+    await this.sd.descriptors.attach(volume.disk);
+    await this.dropKernelCache(volume);
+  }
+
+  async detach(volume: Volume): Promise<void> {
+    // First, so that pages changed through a mapping arrive while the disk can take them.
+    await this.dropKernelCache(volume);
+    await this.sd.descriptors.detach(volume.disk);
+    await this.dropKernelCache(volume);
+  }
+
+  async close(volume: Volume): Promise<void> {
+    await this.detach(volume);
+    await this.sd.descriptors.close(volume.disk);
+    if (!this.bySerial.delete(volume.serial)) return;
+    this.byName.delete(volume.name);
+    volume.file.forget();
+    await this.kernelCache?.dropEntry(ROOT_NODE, volume.name);
+    await this.kernelCache?.dropEntry(DEVICES_NODE, volume.name);
+  }
+
+  async dropKernelCache({ file }: Volume): Promise<void> {
+    await this.kernelCache?.dropNode(file.node);
+  }
+
+  snapshot(): VolumeSnapshot[] {
+    return this.all().map(({ name, serial, disk, faults, capabilities }) => ({
+      name,
+      path: disk.storage.path,
+      serial,
+      cd: disk.cd,
+      attached: disk.io !== undefined,
+      hints: disk.hints,
+      faults: faults?.toString() ?? 'none',
+      capabilities: [...capabilities],
+    }));
+  }
+
+  /** Brings back an earlier server's disk, as far as that is possible. */
+  async restore(earlier: VolumeSnapshot, warn: (message: string) => void): Promise<void> {
+    try {
+      const volume = await this.add(earlier, earlier);
+      volume.disk.hints = earlier.hints;
+      volume.faults?.apply(earlier.faults);
+      if (earlier.attached) await this.attach(volume);
+    } catch (error) {
+      warn(`${quote(earlier.name)} could not be attached again: ${messageOf(error)}`);
+    }
+  }
+
+  private restoreCapabilities(cd: number): void {
+    const volume = this.withDescriptor(cd);
+    for (const [name, value] of volume?.capabilities ?? []) {
+      try {
+        volume?.disk.attachedDevice().setCapability(name, value);
+      } catch (error) {
+        // The storage has changed, and refuses the value now.
+        if (!['EINVAL', 'EPERM'].includes(codeOf(error))) throw error;
+        volume?.capabilities.delete(name);
+      }
+    }
+  }
+}
