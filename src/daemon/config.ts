@@ -1,11 +1,8 @@
+import type { ImageArgument } from '../fs/image-argument.js';
+
+export type { ImageArgument };
 export type TransportName = 'kernel' | 'fuse-native';
 export type LogLevel = 'trace' | 'debug' | 'info' | 'warn' | 'error' | 'fatal' | 'silent';
-
-export interface ImageArgument {
-  readonly name: string;
-  /** An absolute path. */
-  readonly path: string;
-}
 
 /** Everything that a mount needs to know. It crosses process boundaries as JSON, and its paths are absolute. */
 export interface MountConfig {

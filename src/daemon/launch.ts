@@ -1,0 +1,93 @@
+// Starts a mount, from the command's process.
+import { fork } from 'node:child_process';
+import { quote, SdbcError } from '../os/errors.js';
+import { resolveMountpoint } from '../os/mount.js';
+import { MAX_DISKS } from '../sd/limits.js';
+import type { MountConfig } from './config.js';
+import { errorOf, type News } from './messages.js';
+import { clearMountpoint, isInside, makeMountpoint } from './mountpoint.js';
+
+export interface Progress {
+  readonly doneBytes: number;
+  readonly totalBytes: number;
+}
+
+export interface Listener {
+  onNotice(this: void, line: string): void;
+  onProgress?(this: void, progress: Progress): void;
+}
+
+/** Resolves once the mount works. */
+export async function mountInBackground(config: MountConfig, listener: Listener): Promise<void> {
+  const undo = await prepare(config, listener);
+  const supervisor = fork(new URL('./supervisor-main.js', import.meta.url), [config.mountpoint], {
+    cwd: '/',
+    detached: true,
+    execArgv: ['--max-semi-space-size=1'],
+    stdio: ['ignore', 'ignore', 'ignore', 'ipc'],
+  });
+  let failure = new SdbcError('EIO', 'the supervisor ended without a word; try --foreground to see why');
+  const mounted = await new Promise<boolean>((resolve) => {
+    supervisor.on('error', () => resolve(false));
+    supervisor.on('close', () => resolve(false));
+    supervisor.on('message', (news: News) => {
+      if (news.type === 'ready') resolve(true);
+      else if (news.type === 'ended' && news.failure) failure = errorOf(news.failure);
+      else tell(listener, news);
+    });
+    supervisor.send(config);
+  });
+  if (!mounted) {
+    undo();
+    throw failure;
+  }
+  supervisor.disconnect();
+  supervisor.unref();
+}
+
+/** Resolves after a clean unmount. This process is the supervisor. */
+export async function mountInForeground(config: MountConfig, listener: Listener): Promise<void> {
+  const undo = await prepare(config, listener);
+  const { Supervisor } = await import('./supervisor.js');
+  let mounted = false;
+  try {
+    await new Supervisor(config, true, (news) => {
+      if (news.type === 'ready') mounted = true;
+      else tell(listener, news);
+    }).run();
+  } finally {
+    if (!mounted) undo();
+  }
+}
+
+function tell(listener: Listener, news: News): void {
+  if (news.type === 'notice') listener.onNotice(news.line);
+  else if (news.type === 'progress') listener.onProgress?.(news);
+}
+
+async function prepare(config: MountConfig, listener: Listener): Promise<() => void> {
+  checkImages(config);
+  await clearMountpoint(config.mountpoint, listener.onNotice);
+  return makeMountpoint(config.mountpoint);
+}
+
+function checkImages({ images, mountpoint, stateDir, logFile }: MountConfig): void {
+  if (images.length > MAX_DISKS) {
+    throw new SdbcError('EMFILE', `a mount has at most ${MAX_DISKS} disks, not ${images.length}; use several mounts`);
+  }
+  const names = new Set<string>();
+  for (const { name } of images) {
+    if (names.has(name))
+      throw new SdbcError('EEXIST', `two disks are named ${quote(name)}; choose names with NAME=PATH`);
+    names.add(name);
+  }
+  const hidden = [...images.map(({ path }) => path), stateDir, logFile ?? '/'].find(
+    (path) => path.startsWith('/') && isInside(resolveMountpoint(path), mountpoint),
+  );
+  if (hidden !== undefined) {
+    throw new SdbcError(
+      'EINVAL',
+      `mounting on ${quote(mountpoint)} would hide ${quote(hidden)}; choose another mountpoint`,
+    );
+  }
+}

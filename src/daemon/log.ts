@@ -1,0 +1,45 @@
+import { closeSync, openSync } from 'node:fs';
+import { basename, join } from 'node:path';
+import { crc32 } from 'node:zlib';
+import pino, { type Logger } from 'pino';
+import { codeOf, quote, SdbcError } from '../os/errors.js';
+import { makePrivateDirectory, PRIVATE_FILE } from '../os/files.js';
+import type { LogLevel, MountConfig } from './config.js';
+
+export type { Logger };
+
+export const STDERR = 2;
+
+/** Where the supervisor and the server both write. */
+export interface LogTarget {
+  readonly fd: number;
+  readonly path: string | null;
+  close(): void;
+}
+
+export function openLog(config: MountConfig, foreground: boolean): LogTarget {
+  if (foreground && config.logFile === undefined) return { fd: STDERR, path: null, close: () => {} };
+  const name = `${basename(config.mountpoint)
+    .replace(/[^\w.-]/g, '_')
+    .slice(0, 64)}-${crc32(config.mountpoint).toString(16)}`;
+  const path = config.logFile ?? join(config.stateDir, `${name}.log`);
+  try {
+    if (config.logFile === undefined) makePrivateDirectory(config.stateDir);
+    const fd = openSync(path, 'a', PRIVATE_FILE);
+    return { fd, path, close: () => closeSync(fd) };
+  } catch (error) {
+    const cure = `choose a place that you can write with ${config.logFile ? '--log-file' : '--state-dir'}`;
+    throw new SdbcError(codeOf(error), `cannot write the log ${quote(path)} (${codeOf(error)}); ${cure}`);
+  }
+}
+
+export function createLogger(fd: number, level: LogLevel, name: 'supervisor' | 'server'): Logger {
+  const destination = pino.destination({ fd, sync: true, maxLength: 1 << 20 });
+  // A full disk or a closed pipe costs log lines, never the mount.
+  destination.on('error', () => {});
+  const formatters = { level: (label: string) => ({ level: label }) };
+  return pino(
+    { level, base: { name, pid: process.pid }, timestamp: pino.stdTimeFunctions.isoTime, formatters },
+    destination,
+  );
+}

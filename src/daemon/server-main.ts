@@ -1,0 +1,31 @@
+// The serving process. Anything unforeseen kills it, which is safe: the supervisor starts another on the same store.
+import { SdbcError } from '../os/errors.js';
+import { exitAtOnce } from '../os/process.js';
+import { createLogger, STDERR } from './log.js';
+import { failureOf, PROTOCOL_VERSION, sendToParent, type Failure } from './messages.js';
+import { Server } from './server.js';
+import { SupervisorLink } from './supervisor-link.js';
+
+const link = new SupervisorLink();
+const start = await link.start;
+const log = createLogger(STDERR, start.config.logLevel, 'server');
+process.on('uncaughtException', (error) => {
+  log.fatal({ err: error }, 'the server has crashed');
+  exitAtOnce(70);
+});
+// Only a timer holds the event loop open while a hung disk is waited for and the supervisor has gone.
+setInterval(() => {}, 2 ** 30);
+
+let failure: Failure | undefined;
+try {
+  if (start.version !== PROTOCOL_VERSION) {
+    throw new SdbcError('EPROTO', 'sdbc was upgraded while this mount ran; mount again, which recovers its data');
+  }
+  await new Server(start, link, log).run();
+} catch (error) {
+  if (!(error instanceof SdbcError)) throw error;
+  failure = failureOf(error);
+  if (!process.connected) log.error(failure.message);
+}
+await sendToParent({ type: 'ended', failure });
+exitAtOnce(failure ? 1 : 0);

@@ -1,0 +1,187 @@
+// Puts the serving side of a mount together, and runs it until it has drained.
+import { createNode, type CacheNode } from '../cache/node.js';
+import type { Reporter } from '../cache/safe/custody.js';
+import { placesFor } from '../cache/safe/place.js';
+import type { MountFacts } from '../fs/control/status.js';
+import { HANDLE_TABLE_BYTES, HandleTable } from '../fs/handle-table.js';
+import { MountTree } from '../fs/mount-tree.js';
+import { Volumes } from '../fs/volumes.js';
+import { messageOf } from '../os/errors.js';
+import { mapMemory, viewMemory } from '../os/memory.js';
+import { unmount } from '../os/mount.js';
+import { BLOCK_BYTES } from '../sd/blocks.js';
+import type { SdEvent } from '../sd/events.js';
+import { whileProgressing } from '../sd/patience.js';
+import type { MountConfig } from './config.js';
+import type { Logger } from './log.js';
+import { FUSE_FD, HANDLES_FD, sendToParent, STORE_FD, type ServerStart, type Settings } from './messages.js';
+import { MountStorage } from './mount-storage.js';
+import { recoverCommand } from './recover.js';
+import type { SupervisorLink } from './supervisor-link.js';
+
+/** How long a disk that makes no progress delays the unmount. It gets more time after that. */
+const STOP_PATIENCE_MS = 3000;
+const PROGRESS_INTERVAL_MS = 100;
+
+export class Server {
+  private readonly config: MountConfig;
+  private readonly node: CacheNode;
+  private readonly storage: MountStorage;
+  private readonly volumes: Volumes;
+  private readonly tree: MountTree;
+  private stopping = false;
+
+  constructor(
+    private readonly start: ServerStart,
+    private readonly link: SupervisorLink,
+    private readonly log: Logger,
+  ) {
+    const { config, storePath, settings } = start;
+    this.config = config;
+    this.node = createNode({
+      memory: storePath === null ? config.cacheBytes : { fd: STORE_FD, path: storePath },
+      module: settings?.module ?? config.module,
+      places: placesFor(config.stateDir),
+      reporter: this.reporter(),
+      recoverCommand: recoverCommand(config.stateDir),
+    });
+    const { sd } = this.node;
+    sd.setNodeHint(settings?.hints ?? config.hints);
+    sd.node.events.listen((event) => this.logEvent(event));
+
+    const shared = config.transport === 'kernel' && start.mount !== 'gone';
+    const handles = new HandleTable(
+      shared ? viewMemory(mapMemory(HANDLE_TABLE_BYTES, HANDLES_FD), HANDLE_TABLE_BYTES) : undefined,
+    );
+    this.storage = new MountStorage(config, link, start.heldLocks);
+    this.volumes = new Volumes(sd, {
+      faults: config.faults,
+      handles,
+      storageFor: (path, faults) => this.storage.storageFor(path, faults),
+    });
+    this.tree = new MountTree(this.volumes, handles, this.facts(), () => this.recordSettings());
+  }
+
+  /** Resolves when the mount has gone and every byte is on its image. */
+  async run(): Promise<void> {
+    try {
+      await (this.start.settings ? this.restoreDisks(this.start.settings) : this.openDisks());
+      await this.recordSettings();
+      if (this.start.mount !== 'gone') await this.serve();
+    } catch (error) {
+      await this.node.sd.shutdown().catch((also) => this.log.error(messageOf(also)));
+      throw error;
+    }
+    await this.node.sd.shutdown();
+    this.log.info('unmounted; every byte is on its image');
+  }
+
+  private async openDisks(): Promise<void> {
+    // In order, which gives the descriptors; and all before any attach, so that a typo costs nothing.
+    for (const image of this.config.images) await this.volumes.add(image);
+    const outcomes = await Promise.allSettled(this.volumes.all().map((volume) => this.volumes.attach(volume)));
+    for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;
+  }
+
+  private async restoreDisks({ volumes, lastSerial }: Settings): Promise<void> {
+    this.volumes.lastSerial = lastSerial;
+    await Promise.all(volumes.map((volume) => this.volumes.restore(volume, (message) => this.log.error(message))));
+    this.node.custody.saveUnclaimedInheritance();
+    await this.storage.releaseAllBut(
+      this.volumes
+        .snapshot()
+        .filter((v) => v.attached)
+        .map((v) => v.path),
+    );
+  }
+
+  private async serve(): Promise<void> {
+    const { mountpoint, transport, allowOther, poll } = this.config;
+    const onError = (error: unknown): void => this.log.error({ err: error }, messageOf(error));
+    let closed: Promise<void>;
+    let resumeMinor: number | undefined;
+    if (transport === 'kernel') {
+      const { serveKernel } = await import('../fuse/kernel/index.js');
+      const { mount } = this.start;
+      const options = {
+        fd: FUSE_FD,
+        mountpoint,
+        poll,
+        onError,
+        resumeMinor: typeof mount === 'number' ? mount : undefined,
+      };
+      const kernel = serveKernel(this.tree, options);
+      await kernel.ready;
+      closed = kernel.closed;
+      if (kernel.canResume) resumeMinor = kernel.protocolMinor;
+    } else {
+      const { mountNative } = await import('../fuse/native/index.js');
+      ({ closed } = await mountNative(this.tree, { mountpoint, readOnly: false, allowOther, onError }));
+    }
+    this.log.info({ mountpoint, transport, disks: this.volumes.all().length }, 'serving');
+    await sendToParent({ type: 'ready', resumeMinor });
+    this.link.onStop = () => void this.stop();
+    if (this.link.stopWanted) void this.stop();
+    await closed;
+    this.stopping = true;
+  }
+
+  /** Drains, and then unmounts. What cannot be drained is dealt with once the mount has gone. */
+  private async stop(): Promise<void> {
+    if (this.stopping) return;
+    this.stopping = true;
+    this.log.info('draining the cache, to unmount');
+    const drains = this.volumes.all().map(({ disk, file }) => whileProgressing(disk, STOP_PATIENCE_MS, file.sync()));
+    await Promise.allSettled(drains);
+    try {
+      await unmount(this.config.mountpoint);
+    } catch (error) {
+      this.log.warn(`${messageOf(error)}; the mount stays up`);
+      this.stopping = false;
+    }
+  }
+
+  private recordSettings(): Promise<void> {
+    const { sd, lastSerial } = this.volumes;
+    const settings = { module: sd.module, hints: sd.getNodeHint(), lastSerial, volumes: this.volumes.snapshot() };
+    return sendToParent({ type: 'settings', settings });
+  }
+
+  private facts(): MountFacts {
+    const { mountpoint, transport, stateDir } = this.config;
+    return {
+      mountpoint,
+      supervisorPid: process.ppid,
+      transport,
+      peer: 'none',
+      cacheBytes: this.node.cache.arena.store.pageCount * BLOCK_BYTES,
+      safeStore: this.start.storePath,
+      stateDir,
+      logFile: this.start.logFile,
+    };
+  }
+
+  private reporter(): Reporter {
+    let lastProgressMs = 0;
+    const say = (level: 'info' | 'warn', line: string): void => {
+      this.log[level](line);
+      void sendToParent({ type: 'notice', line });
+    };
+    return {
+      notice: (line) => say('info', line),
+      warn: (line) => say('warn', line),
+      progress(doneBytes, totalBytes) {
+        if (doneBytes < totalBytes && performance.now() - lastProgressMs < PROGRESS_INTERVAL_MS) return;
+        lastProgressMs = performance.now();
+        void sendToParent({ type: 'progress', doneBytes, totalBytes });
+      },
+    };
+  }
+
+  private logEvent(event: SdEvent): void {
+    const disk = 'cd' in event ? this.volumes.withDescriptor(event.cd)?.name : undefined;
+    if (event.event === 'failed') this.log.error({ disk, errno: event.error.code }, event.error.message);
+    else if (event.event === 'pinned' || event.event === 'unpinned') this.log.debug({ disk, ...event }, event.event);
+    else this.log.info({ disk, ...event }, event.event);
+  }
+}

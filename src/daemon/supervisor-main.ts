@@ -1,0 +1,24 @@
+// The supervisor of a background mount. Its parent is the command, which leaves once the mount works.
+import { once } from 'node:events';
+import type { MountConfig } from './config.js';
+import { failureOf, sendToParent } from './messages.js';
+import { Supervisor } from './supervisor.js';
+
+const [config] = (await once(process, 'message')) as [MountConfig];
+let mounted = false;
+const supervisor = new Supervisor(config, false, (news) => {
+  mounted ||= news.type === 'ready';
+  void sendToParent(news);
+});
+// The user has interrupted the command, and expects no mount.
+process.on('disconnect', () => {
+  if (!mounted) supervisor.stop();
+});
+
+try {
+  await supervisor.run();
+  process.exit(0);
+} catch (error) {
+  await sendToParent({ type: 'ended', failure: failureOf(error) });
+  process.exit(1);
+}
