@@ -16,11 +16,20 @@ function guardOutput(): void {
   });
 }
 
-async function dispatch(args: readonly string[]): Promise<void> {
-  // Checked before yargs loads, because yargs throws on an old Node.js.
+/** yargs throws in both cases, without saying what to do. */
+function checkSurroundings(): void {
   if (!isAtLeast(process.version, manifest.engines.node)) {
     throw new Error(`Node.js ${process.version} is too old; install version ${manifest.engines.node}`);
   }
+  try {
+    process.cwd();
+  } catch {
+    throw new Error('the current directory no longer exists; change to another');
+  }
+}
+
+async function dispatch(args: readonly string[]): Promise<void> {
+  checkSurroundings();
   const { parseCommandLine } = await import('./parse.js');
   const request = await parseCommandLine(args);
   if (request.kind === 'help') printLine(request.text);

@@ -61,6 +61,12 @@ test('a reader that has left is no error, and a full output is one', async () =>
   expectRefusal(await box.run(['sh', '-c', '"$@" >/dev/full', 'sh', ...box.command, '--help']), 1, /ENOSPC/);
 });
 
+test('a current directory that has been removed is named as the cause', async () => {
+  const box = sandbox();
+  box.prefix = ['sh', '-c', 'mkdir gone; cd gone; rmdir ../gone; exec "$@"', 'sh'];
+  expectRefusal(await box.sdbc('doctor'), 1, /current directory/);
+});
+
 test('versions compare by number', () => {
   const versions = ['5.15.0', '6.8.12-generic', '6.9', '6.18.4', '7.0.0'];
   expect(versions.map((version) => isAtLeast(version, '>=6.9'))).toEqual([false, false, true, true, true]);
