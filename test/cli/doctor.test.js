@@ -2,6 +2,12 @@ import { expect, test } from 'vitest';
 import { isolate } from '../support/namespace.js';
 import { expectRefusal, outputOf } from '../support/run.js';
 import { sandbox } from '../support/sandbox.js';
+import { transports } from '../support/transports.js';
+
+test('under Node.js 22 the fuse-native transport is served by fuse-napi', async () => {
+  const box = sandbox(transports.find(({ name }) => name === 'fuse-napi'));
+  expect(outputOf(await box.sdbc('doctor'))).toMatch(/^ok +fuse-native +served by fuse-napi$/m);
+});
 
 test('what costs only a feature is a warning', async () => {
   const box = sandbox();

@@ -1,4 +1,5 @@
 import { chownSync, mkdirSync } from 'node:fs';
+import { relative } from 'node:path';
 import { mountsUnder } from './mount.js';
 import { waitFor } from './run.js';
 import { asUser, CHECKOUT, requireRoot, SCRATCH } from './sandbox.js';
@@ -28,7 +29,7 @@ export async function isolate(box, { fuseMode = '666' } = {}) {
   box.prefix = enter;
 
   // A copy of another test's mount would keep that mount alive after it was unmounted.
-  const inUse = (mountpoint) => [CHECKOUT, box.command[0]].some((path) => `${path}/`.startsWith(`${mountpoint}/`));
+  const inUse = (mountpoint) => [CHECKOUT, process.execPath].some((path) => `${path}/`.startsWith(`${mountpoint}/`));
   const copies = mountsUnder(SCRATCH, pid).filter((mountpoint) => !inUse(mountpoint));
   if (copies.length > 0) await box.run(['umount', '-cl', ...copies]);
 
@@ -40,10 +41,12 @@ export async function isolate(box, { fuseMode = '666' } = {}) {
      cd private; mkdir sdbc; touch node; mknod -m "$1" fuse c 10 229
      mount --bind fuse /dev/fuse; mount --bind -o ro "$2" node; mount --bind -o ro "$3" sdbc`,
     fuseMode,
-    box.command[0],
+    process.execPath,
     CHECKOUT,
   );
-  box.command = [box.path('private/node'), box.path('private/sdbc/bin/sdbc.js')];
+  box.command = box.command.map((path) =>
+    path === process.execPath ? box.path('private/node') : box.path('private/sdbc', relative(CHECKOUT, path)),
+  );
 
   return {
     /** Later commands run as an ordinary user who owns the sandbox. */

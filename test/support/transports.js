@@ -1,5 +1,14 @@
+import { execFileSync } from 'node:child_process';
+import { join } from 'node:path';
+import { CHECKOUT } from './sandbox.js';
+
+const installer = join(CHECKOUT, 'scripts/install-node22.js');
+// The lock keeps two test files from installing at once.
+const node22 = execFileSync('flock', [installer, process.execPath, installer], { encoding: 'utf8' }).trim();
+
 /** Each way of serving a mount. `sparseCalls` says whether it passes on fallocate and lseek. */
 export const transports = [
   { name: 'kernel', transport: 'kernel', sparseCalls: true },
   { name: 'fuse-native', transport: 'fuse-native', sparseCalls: false },
+  { name: 'fuse-napi', transport: 'fuse-native', sparseCalls: false, node: node22 },
 ].map((entry) => ({ ...entry, mountOptions: ['--transport', entry.transport] }));
