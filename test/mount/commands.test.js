@@ -27,6 +27,7 @@ describe.each(transports)('commands over $name', (transport) => {
       peer: 'none',
       cacheBytes: 16 * MIB,
       safeStore: expect.toSatisfy(existsSync),
+      stateDir: box.path('state/sdbc'),
       logFile: expect.stringContaining(box.path('state/sdbc')),
       stats,
       disks: [

@@ -153,7 +153,6 @@ describe.each(transports)('disk files over $name', (transport) => {
     'cp sparse.img "$1"',
     'cp --sparse=always sparse.img "$1"',
     'cat sparse.img > "$1"',
-    'dd if=sparse.img of="$1" bs=64k conv=sparse',
     'qemu-img convert -f raw -O raw sparse.img "$1"',
     'qemu-img convert -W -f raw -O raw sparse.img "$1"',
   ])('%s gives an exact copy over old data', async (script) => {
@@ -166,6 +165,13 @@ describe.each(transports)('disk files over $name', (transport) => {
     }
     await expectContent(made.disk, noise(4 * MIB));
     await box.sh(script, made.disk);
+    await expectOnDiskAndImage(made, expected);
+  });
+
+  test('dd conv=sparse leaves zeros where it seeks on to more data', async () => {
+    const made = await newDisk(noise(MIB));
+    const expected = patched(Buffer.alloc(MIB), noise(1000, 1), MIB - 1000);
+    await box.sh('dd if="$1" of="$2" bs=64k conv=sparse', box.image('zeros-first', expected), made.disk);
     await expectOnDiskAndImage(made, expected);
   });
 

@@ -5,26 +5,30 @@ import { outputOf } from '../support/run.js';
 import { CHECKOUT, sandbox } from '../support/sandbox.js';
 import { transports } from '../support/transports.js';
 
-const FIO_JOBS = '--name=verify --rw=randwrite --bsrange=512-128k --numjobs=4 --size=8M --offset_increment=8M';
-const FIO_VERIFY = '--verify=crc32c --verify_fatal=1 --verify_state_save=0 --randseed=1 --fallocate=none';
-const FIO_MODES = {
-  buffered: '--ioengine=psync',
-  direct: '--ioengine=libaio --direct=1 --iodepth=8',
-  mmap: '--ioengine=mmap',
-};
+const FIO_JOBS = '--name=verify --rw=randwrite --bsrange=512-128k --numjobs=4 --size=8M --fallocate=none';
+const FIO_VERIFY = '--verify=crc32c --verify_fatal=1 --verify_state_save=0 --randseed=1';
+const ONE_DISK = '--filename=disk0 --offset_increment=8M';
+// With an offset, fio's mmap engine fails its own verification on any filesystem.
+const DISK_FOR_EACH_JOB = "--filename_format='disk$jobnum'";
 
 describe.each(transports)('real tools over $name', (transport) => {
-  test('fio verifies buffered, direct and mmap writes to images of eight times the cache', async () => {
-    const box = sandbox(transport);
-    const fio = (path, options) => box.sh(`fio --filename=${path} ${FIO_JOBS} ${FIO_VERIFY} ${options}`);
-    const names = Object.keys(FIO_MODES);
-    for (const name of names) box.image(name, 32 * MIB);
-    const mount = await box.mount('--cache-size', '4M', ...names, 'mnt');
-    for (const name of names) await fio(`mnt/${name}`, FIO_MODES[name]);
-    expect((await mount.stats()).diskWriteBytes).toBeGreaterThan(64 * MIB);
-    await box.unmount();
-    for (const name of names) await fio(name, '--verify_only');
-  });
+  test.each([
+    ['buffered', '--ioengine=psync', ONE_DISK, 1],
+    ['direct', '--ioengine=libaio --direct=1 --iodepth=8', ONE_DISK, 1],
+    ['mmap', '--ioengine=mmap', DISK_FOR_EACH_JOB, 4],
+  ])(
+    'fio verifies %s writes of 16 times the cache, in the mount and on the images',
+    async (_, engine, layout, diskCount) => {
+      const box = sandbox(transport);
+      const fio = (options) => box.sh(`fio ${FIO_JOBS} ${FIO_VERIFY} ${layout} ${options}`);
+      const images = Array.from({ length: diskCount }, (_, job) => box.image(`disk${job}`, (32 * MIB) / diskCount));
+      const mount = await box.mount('--cache-size', '2M', ...images, 'mnt');
+      await fio(`--directory=mnt ${engine}`);
+      expect((await mount.stats()).diskWriteBytes).toBeGreaterThan(16 * MIB);
+      await box.unmount();
+      await fio('--verify_only');
+    },
+  );
 
   test('ext4 on a loop device takes a tree, and the image passes e2fsck', async () => {
     const box = sandbox(transport);

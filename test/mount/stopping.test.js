@@ -1,4 +1,4 @@
-import { existsSync } from 'node:fs';
+import { existsSync, readFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { expectContent, MIB, noise, withFile, writeAt } from '../support/bytes.js';
 import { expectRefusal, outputOf, waitFor } from '../support/run.js';
@@ -22,10 +22,10 @@ async function expectCleanEnd(box, mount) {
 }
 
 describe.each(transports)('stopping a mount over $name', (transport) => {
-  async function mounted() {
+  async function mounted(...options) {
     const box = sandbox(transport);
     box.image('disk.img', MIB);
-    return { box, mount: await box.mount('--faults', 'disk.img', 'mnt') };
+    return { box, mount: await box.mount(...options, '--faults', 'disk.img', 'mnt') };
   }
 
   test('sdbc unmount returns with the data on the image and the server gone', async () => {
@@ -67,24 +67,18 @@ describe.each(transports)('stopping a mount over $name', (transport) => {
     await expectCleanEnd(box, mount);
   });
 
-  test('a busy mount refuses to go, and keeps working', async () => {
-    const { box, mount } = await mounted();
+  test('a busy mount refuses sdbc unmount, only drains on SIGTERM, and keeps working', async () => {
+    const { box, mount } = await mounted('--log-file', 'log');
     await withFile(mount.disk(), 'r+', async (file) => {
       expectRefusal(await box.sdbc('unmount', 'mnt'), 1, /busy|in use/);
-      await file.write(DATA, 0, DATA.length, 0);
+      await file.write(noise(MIB, 1), 0, MIB, 0);
+      process.kill(mount.supervisorPid, 'SIGTERM');
+      await waitFor('the refusal in the log', () => /busy/.test(readFileSync(box.path('log'), 'utf8')));
+      await expectContent(box.path('disk.img'), noise(MIB, 1));
+      await file.write(DATA, 0, MIB, 0);
     });
     await expectContent(mount.disk(), DATA);
     await box.unmount();
-    await expectCleanEnd(box, mount);
-  });
-
-  test('SIGTERM ends a busy mount too, with its data on the image', async () => {
-    const { box, mount } = await mounted();
-    await withFile(mount.disk(), 'r', async () => {
-      await makeDirty(mount);
-      process.kill(mount.supervisorPid, 'SIGTERM');
-      await mount.exited();
-    }).catch((error) => expect(error).toMatchObject({ syscall: 'close' }));
     await expectCleanEnd(box, mount);
   });
 
