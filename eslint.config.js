@@ -23,7 +23,7 @@ const layerRules = layers.map((layer, depth) => ({
 }));
 
 export default tseslint.config(
-  { ignores: ['dist'] },
+  { ignores: ['dist', 'mnt'] },
   js.configs.recommended,
   { languageOptions: { globals: globals.node } },
   {

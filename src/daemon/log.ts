@@ -2,7 +2,7 @@ import { closeSync, openSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { crc32 } from 'node:zlib';
 import pino, { type Logger } from 'pino';
-import { codeOf, quote, SdbcError } from '../os/errors.js';
+import { codeOf, describeErrno, quote, SdbcError } from '../os/errors.js';
 import { makePrivateDirectory, PRIVATE_FILE } from '../os/files.js';
 import type { LogLevel, MountConfig } from './config.js';
 
@@ -29,7 +29,10 @@ export function openLog(config: MountConfig, foreground: boolean): LogTarget {
     return { fd, path, close: () => closeSync(fd) };
   } catch (error) {
     const cure = `choose a place that you can write with ${config.logFile ? '--log-file' : '--state-dir'}`;
-    throw new SdbcError(codeOf(error), `cannot write the log ${quote(path)} (${codeOf(error)}); ${cure}`);
+    throw new SdbcError(
+      codeOf(error),
+      `cannot write the log ${quote(path)} (${describeErrno(codeOf(error))}); ${cure}`,
+    );
   }
 }
 

@@ -1,6 +1,6 @@
 import { mkdirSync, rmdirSync } from 'node:fs';
 import { dirname } from 'node:path';
-import { codeOf, quote, SdbcError } from '../os/errors.js';
+import { codeOf, describeErrno, quote, SdbcError } from '../os/errors.js';
 import { findMount, isDeadMount, unmount } from '../os/mount.js';
 
 export function isInside(path: string, directory: string): boolean {
@@ -32,7 +32,7 @@ export function makeMountpoint(mountpoint: string): () => void {
     const isFile = code === 'EEXIST' || code === 'ENOTDIR';
     const problem = isFile
       ? 'is not a directory; the last argument is the mountpoint'
-      : `cannot be created (${code}); choose another`;
+      : `cannot be created: ${describeErrno(code)}; choose another`;
     throw new SdbcError(isFile ? 'ENOTDIR' : code, `the mountpoint ${quote(mountpoint)} ${problem}`);
   }
   return () => {

@@ -78,7 +78,7 @@ export class DiskFile {
   writeNow(handle: FileHandle, offset: number, address: number, lengthBytes: number): boolean {
     if (lengthBytes === 0 || offset + lengthBytes > this.disk.sizeBytes || this.zeroing) return false;
     if (this.truncations.size > 0 && this.skips(handle, offset)) return false;
-    this.noteWrite(offset + lengthBytes);
+    this.noteWrite(handle, offset, offset + lengthBytes);
     return this.bytes.writeNow(offset, address, lengthBytes);
   }
 
@@ -88,7 +88,7 @@ export class DiskFile {
     if (bytes <= 0 && data.length > 0) throw new SdbcError('ENOSPC', `that is past the end of ${this.disk.label}`);
     const gap = this.zeroing !== undefined || this.skips(handle, offset);
     if (gap) await this.zeroUpTo(handle, offset, offset + bytes);
-    else this.noteWrite(offset + bytes);
+    else this.noteWrite(handle, offset, offset + bytes);
     await this.bytes.write(offset, data.subarray(0, bytes), durable);
     if (gap && durable) await this.sync();
     return bytes;
@@ -101,8 +101,9 @@ export class DiskFile {
   }
 
   async truncate(handle: FileHandle, sizeBytes: number): Promise<void> {
+    const shortens = sizeBytes < (this.truncations.get(handle)?.endOffset ?? this.disk.sizeBytes);
     await this.extend(handle, sizeBytes);
-    if (handle !== 0 && sizeBytes < this.disk.sizeBytes) this.shorten(handle, sizeBytes);
+    if (handle !== 0 && shortens) this.shorten(handle, sizeBytes);
   }
 
   async allocate(handle: FileHandle, mode: number, offset: number, lengthBytes: number): Promise<void> {
@@ -125,12 +126,15 @@ export class DiskFile {
     this.expectWritable();
     const oldBytes = this.disk.sizeBytes;
     if (sizeBytes > oldBytes) await this.sd.grow(this.disk.cd, sizeBytes);
-    if (this.skips(handle, sizeBytes)) await this.zeroUpTo(handle, Math.min(sizeBytes, oldBytes), sizeBytes);
+    if (!this.skips(handle, sizeBytes)) return;
+    const skippedTo = Math.min(sizeBytes, oldBytes);
+    await this.zeroUpTo(handle, skippedTo, skippedTo);
+    this.truncations.get(handle)?.extend(sizeBytes);
   }
 
   private shorten(handle: FileHandle, endOffset: number): void {
     const truncation = this.truncations.get(handle);
-    if (truncation) truncation.endOffset = endOffset;
+    if (truncation) truncation.truncate(endOffset);
     else this.truncations.set(handle, this.handles.addTruncation(handle, this.node, endOffset));
   }
 
@@ -138,24 +142,27 @@ export class DiskFile {
     return offset > (this.truncations.get(handle)?.endOffset ?? Infinity);
   }
 
-  /** Zeroes what the handle skips to reach `offset`, after which the file ends at `endOffset` at the least. */
+  /** Zeroes what the handle skips to reach `offset`, from where it is about to write up to `endOffset`. */
   private async zeroUpTo(handle: FileHandle, offset: number, endOffset: number): Promise<void> {
     while (this.zeroing) await this.zeroing.catch(() => {});
-    const from = this.truncations.get(handle)?.endOffset ?? Infinity;
+    const zeroGaps = async (): Promise<void> => {
+      for (const [from, to] of this.truncations.get(handle)?.gapsUpTo(offset) ?? []) await this.bytes.zero(from, to);
+    };
     try {
-      if (from < offset) await (this.zeroing = this.bytes.zero(from, offset));
+      await (this.zeroing = zeroGaps());
     } finally {
       this.zeroing = undefined;
     }
-    this.noteWrite(endOffset);
+    this.noteWrite(handle, offset, endOffset);
   }
 
-  /** As in a file, anyone's write moves the end for everyone. So no handle's zeroing can wipe another's data. */
-  private noteWrite(endOffset: number): void {
+  private noteWrite(writer: FileHandle, offset: number, endOffset: number): void {
     this.modified = true;
     if (this.truncations.size === 0) return;
-    for (const truncation of this.truncations.values())
-      truncation.endOffset = Math.max(truncation.endOffset, endOffset);
+    for (const [handle, truncation] of this.truncations) {
+      if (handle === writer) truncation.extend(endOffset);
+      else if (endOffset > offset) truncation.spare(offset, endOffset);
+    }
   }
 
   private within(offset: number, lengthBytes: number): number {

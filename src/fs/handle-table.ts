@@ -1,11 +1,11 @@
 // What is known of open handles, in memory that a restarted server gets back. Numbers, in order: the last handle
-// given out, then for each truncated handle its number (0 for a free place), its node, and where it believes the
-// file to end.
+// given out, then for each truncated handle its number (0 for a free place), its node, where it believes the
+// file to end, and the span past that which other handles have written.
 import { SdbcError } from '../os/errors.js';
 import type { FileHandle, NodeId } from './filesystem.js';
 
 const MAX_TRUNCATED = 4096;
-const FIELDS = 3;
+const FIELDS = 5;
 
 export const HANDLE_TABLE_BYTES = (1 + MAX_TRUNCATED * FIELDS) * Float64Array.BYTES_PER_ELEMENT;
 
@@ -17,8 +17,32 @@ export class Truncation {
     return this.fields[2];
   }
 
-  set endOffset(offset: number) {
+  /** What others wrote before this is cut off with the rest. */
+  truncate(offset: number): void {
     this.fields[2] = offset;
+    this.fields[3] = Infinity;
+    this.fields[4] = 0;
+  }
+
+  extend(offset: number): void {
+    this.fields[2] = Math.max(this.endOffset, offset);
+  }
+
+  /** Another handle has written here, and this one's zeroing must never wipe that. */
+  spare(from: number, to: number): void {
+    if (to <= this.endOffset) return;
+    this.fields[3] = Math.min(this.fields[3], from);
+    this.fields[4] = Math.max(this.fields[4], to);
+  }
+
+  /** The ranges to zero when the handle skips to `offset`. They may be empty. */
+  gapsUpTo(offset: number): [from: number, to: number][] {
+    const [, , end, sparedFrom, sparedTo] = this.fields;
+    if (sparedTo === 0) return [[end, offset]];
+    return [
+      [end, Math.min(sparedFrom, offset)],
+      [Math.max(end, sparedTo), offset],
+    ];
   }
 
   free(): void {
@@ -49,7 +73,7 @@ export class HandleTable {
     for (let at = 1; at < this.numbers.length; at += FIELDS) {
       if (this.numbers[at] !== 0) continue;
       this.numbers[at + 1] = node;
-      this.numbers[at + 2] = endOffset;
+      this.at(at).truncate(endOffset);
       this.numbers[at] = handle;
       return this.at(at);
     }

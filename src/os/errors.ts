@@ -1,4 +1,5 @@
 import { constants } from 'node:os';
+import { getSystemErrorMap } from 'node:util';
 
 export type ErrnoCode = keyof typeof constants.errno;
 
@@ -36,6 +37,11 @@ export function errnoNumber(code: ErrnoCode): number {
 
 export function errnoCode(errno: number): ErrnoCode {
   return (Object.keys(constants.errno) as ErrnoCode[]).find((code) => constants.errno[code] === errno) ?? 'EIO';
+}
+
+/** In words, such as "permission denied". */
+export function describeErrno(code: ErrnoCode): string {
+  return getSystemErrorMap().get(-errnoNumber(code))?.[1] ?? code;
 }
 
 /** Users' text as it appears in a message: quoted, and on one line whatever it holds. */

@@ -217,7 +217,7 @@ export class Custody implements Custodian {
     try {
       await replay(blocks, device, (bytes) => reporter.progress?.((doneBytes += bytes), totalBytes));
     } catch (error) {
-      for (const leftover of charge.leftovers) leftover.mayBeInTransfer = true;
+      for (const leftover of charge.leftovers) leftover.inUse = true;
       return toSdbcError(error);
     }
     this.retireLeftovers(charge);
@@ -281,8 +281,11 @@ export class Custody implements Custodian {
       entry.clear();
     }
     await disconnect(disk, device);
-    await keeper.close();
-    for (const leftover of leftovers) leftover.close();
+    const atRest = await keeper.close();
+    for (const leftover of leftovers) {
+      leftover.inUse ||= !atRest;
+      leftover.close();
+    }
   }
 
   private command(option: string, disk: Disk): string {

@@ -74,7 +74,7 @@ export class Entry {
 
   /** Before a write begins. */
   markBusy(fromMs: number, untilMs: number): void {
-    if (this.numbers[BUSY_UNTIL] === 0) this.numbers[BUSY_FROM] = fromMs;
+    this.numbers[BUSY_FROM] = fromMs;
     this.numbers[BUSY_UNTIL] = untilMs;
   }
 

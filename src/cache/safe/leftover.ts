@@ -5,8 +5,8 @@ import type { Store } from './store.js';
 /** One disk's data in a store that has no living owner: a killed mount's safe store, or saved pinned data. */
 export class Leftover {
   readonly entry: Entry;
-  /** A write that timed out may still read the mapping, which then has to stay. */
-  mayBeInTransfer = false;
+  /** A write that timed out may still read the data or change the stamp, so the mapping has to stay. */
+  inUse = false;
 
   constructor(
     readonly path: string,
@@ -34,6 +34,6 @@ export class Leftover {
   /** Leaves the data where it is. */
   close(): void {
     if (this.store.header.saved) this.store.sync();
-    if (!this.mayBeInTransfer) this.store.unmap();
+    if (!this.inUse) this.store.unmap();
   }
 }

@@ -2,7 +2,7 @@
 // writes are under way, a span of time. For storage without one it is the checksums of a few witness blocks.
 import { crc32 } from 'node:zlib';
 import type { Timer } from '../../os/clock.js';
-import { FBA_BYTES, type BlockDevice } from '../../scsi/block-device.js';
+import { AbandonedTransfer, FBA_BYTES, type BlockDevice } from '../../scsi/block-device.js';
 import { BLOCK_BYTES, BLOCK_FBAS, blockOf } from '../../sd/blocks.js';
 import type { Disk } from '../../sd/disk.js';
 import type { StorageInfo } from '../../sd/storage.js';
@@ -50,12 +50,17 @@ export class StampKeeper {
   private begun = 0;
   private timer: Timer | undefined;
   private closed = false;
+  /** The modification time when the disk was last seen at rest, and when changes began after that. */
+  private settledMs: number | undefined;
+  private busySinceMs: number | undefined;
 
   constructor(
     private readonly disk: Disk,
     private readonly device: BlockDevice,
     private readonly info: StorageInfo,
-  ) {}
+  ) {
+    this.settledMs = info.modifiedMs;
+  }
 
   private get byTime(): boolean {
     return this.info.modifiedMs !== undefined;
@@ -65,22 +70,22 @@ export class StampKeeper {
     return { ...this.info, sizeBytes: this.device.sizeBytes };
   }
 
-  /** The entry's stamp is true now, or is to be made true by `refresh`. */
+  /** The entry's data belongs on the image as it is now. */
   keep(entry: Entry): void {
     this.entries.set(entry, this.byTime ? [] : witnessBlocks(entry.read().sizeBytes));
-    if (this.underWay > 0) this.markBusy();
+    if (this.settledMs !== undefined) entry.settle(this.settledMs);
+    if (this.busySinceMs !== undefined) this.markBusy();
   }
 
   drop(entry: Entry): void {
     this.entries.delete(entry);
   }
 
-  /** Declares the image as it is now to be the one that the entries' data belongs on. */
+  /** As `keep`, for an entry whose witnesses are wrong or missing. */
   async accept(entry: Entry): Promise<void> {
     entry.witnesses.fill(0);
     this.keep(entry);
-    if (this.info.modifiedMs !== undefined) entry.settle(this.info.modifiedMs);
-    await this.refresh();
+    if (!this.byTime) await this.refresh();
   }
 
   /** Wraps a call that may change the FBAs given, and the modification time. */
@@ -92,16 +97,24 @@ export class StampKeeper {
     this.timer ??= this.nextTick();
     try {
       await change();
+    } catch (error) {
+      if (error instanceof AbandonedTransfer) {
+        this.underWay++;
+        void error.released.then(() => this.underWay--);
+      }
+      throw error;
     } finally {
       this.underWay--;
     }
   }
 
-  /** The device has been closed. */
-  async close(): Promise<void> {
+  /** The device has been closed. False if a hung write may still land: the entries are then kept until it has. */
+  async close(): Promise<boolean> {
+    if (this.underWay > 0) return false;
     this.timer?.cancel();
-    if (this.byTime) await this.refresh();
+    if (this.byTime && this.entries.size > 0) await this.refresh();
     this.closed = true;
+    return true;
   }
 
   private nextTick(): Timer {
@@ -117,7 +130,8 @@ export class StampKeeper {
 
   private markBusy(): void {
     const nowMs = this.disk.node.clock.wallMs();
-    for (const entry of this.entries.keys()) entry.markBusy(nowMs - SLACK_MS, nowMs + SLACK_MS);
+    this.busySinceMs ??= nowMs;
+    for (const entry of this.entries.keys()) entry.markBusy(this.busySinceMs - SLACK_MS, nowMs + SLACK_MS);
   }
 
   private forgetWitnesses(fba: number, lengthFbas: number): void {
@@ -133,18 +147,20 @@ export class StampKeeper {
 
   /** Reads the stamp afresh, and keeps the result only if no change began meanwhile. */
   private async refresh(): Promise<void> {
-    if (this.underWay > 0 || this.entries.size === 0) return;
+    if (this.underWay > 0) return;
     const begun = this.begun;
-    const stillTrue = (entry: Entry): boolean => !this.closed && begun === this.begun && this.entries.has(entry);
+    const stillTrue = (): boolean => !this.closed && begun === this.begun;
     if (this.byTime) {
       const now = await this.disk.storage.describe().catch(() => undefined);
-      if (now?.modifiedMs === undefined || now.identity !== this.info.identity) return;
-      for (const entry of this.entries.keys()) if (stillTrue(entry)) entry.settle(now.modifiedMs);
+      if (now?.modifiedMs === undefined || now.identity !== this.info.identity || !stillTrue()) return;
+      this.settledMs = now.modifiedMs;
+      this.busySinceMs = undefined;
+      for (const entry of this.entries.keys()) entry.settle(now.modifiedMs);
     } else if (this.disk.stats.dirtyBytes === 0) {
       // With nothing dirty nothing is unsynced, so what is read now is what the disk will keep.
       const renew = async (entry: Entry, block: number, index: number): Promise<void> => {
         const witness = entry.witnesses[index] || (await readWitness(this.device, block));
-        if (stillTrue(entry)) entry.witnesses[index] = witness;
+        if (stillTrue() && this.entries.has(entry)) entry.witnesses[index] = witness;
       };
       await Promise.all([...this.entries].flatMap(([entry, blocks]) => blocks.map((at, i) => renew(entry, at, i))));
     }
