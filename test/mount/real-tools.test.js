@@ -20,13 +20,13 @@ describe.each(transports)('real tools over $name', (transport) => {
     'fio verifies %s writes of 16 times the cache, in the mount and on the images',
     async (_, engine, layout, diskCount) => {
       const box = sandbox(transport);
-      const fio = (options) => box.sh(`fio ${FIO_JOBS} ${FIO_VERIFY} ${layout} ${options}`);
+      const fio = (directory, options) => box.sh(`cd ${directory}; fio ${FIO_JOBS} ${FIO_VERIFY} ${layout} ${options}`);
       const images = Array.from({ length: diskCount }, (_, job) => box.image(`disk${job}`, (32 * MIB) / diskCount));
       const mount = await box.mount('--cache-size', '2M', ...images, 'mnt');
-      await fio(`--directory=mnt ${engine}`);
+      await fio('mnt', engine);
       expect((await mount.stats()).diskWriteBytes).toBeGreaterThan(16 * MIB);
       await box.unmount();
-      await fio('--verify_only');
+      await fio('.', '--verify_only');
     },
   );
 

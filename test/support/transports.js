@@ -10,5 +10,5 @@ const node22 = execFileSync('flock', [installer, process.execPath, installer], {
 export const transports = [
   { name: 'kernel', transport: 'kernel', sparseCalls: true },
   { name: 'fuse-native', transport: 'fuse-native', sparseCalls: false },
-  { name: 'fuse-napi', transport: 'fuse-native', sparseCalls: false, node: node22 },
+  { name: 'fuse-napi', transport: 'fuse-native', sparseCalls: true, node: node22 },
 ].map((entry) => ({ ...entry, mountOptions: ['--transport', entry.transport] }));
