@@ -116,6 +116,19 @@ describe.each(transports)('the cache over $name', (transport) => {
     await expectContent(image, patched(Buffer.alloc(MIB), noise(64 * KIB), 0));
   });
 
+  test('small neighbouring writes reach the image merged', async () => {
+    const box = sandbox(transport);
+    const image = box.image('disk.img', MIB);
+    const mount = await box.mount('--faults', 'disk.img', 'mnt');
+    await mount.set('dev/disk.img/faults', 'delay 1000');
+    await box.sh('dd if="$1" of=mnt/disk.img bs=1k conv=notrunc', box.image('data', noise(MIB)));
+    await mount.set('dev/disk.img/faults', 'none');
+    const callsBefore = writeCalls(mount.pid);
+    await fsync(mount.disk());
+    expect(writeCalls(mount.pid) - callsBefore).toBeLessThan(100);
+    await expectContent(image, noise(MIB));
+  });
+
   test('--dma-max splits transfers', async () => {
     const box = sandbox(transport);
     const image = box.image('disk.img', MIB);

@@ -81,6 +81,15 @@ describe.each(transports)('disk files over $name', (transport) => {
     await expectOnDiskAndImage(made, expected);
   });
 
+  test('writers that share a sector keep all of their bytes', async () => {
+    const made = await newDisk(noise(MIB));
+    const data = noise(7 * 300, 1);
+    await withFile(made.disk, constants.O_RDWR | constants.O_DIRECT, (file) =>
+      Promise.all(Array.from({ length: 300 }, (_, piece) => file.write(data, 7 * piece, 7, 3000 + 7 * piece))),
+    );
+    await expectOnDiskAndImage(made, patched(noise(MIB), data, 3000));
+  });
+
   test('offsets past 4 GiB and 2 TiB reach their own place in a sparse image', async () => {
     const { disk, image } = await newDisk(3 * TIB);
     const offsets = [2 * GIB - 100, 4 * GIB - 100, 4 * GIB + MIB, 2 * TIB - 100, 2 * TIB + 2 * MIB, 3 * TIB - 5000];

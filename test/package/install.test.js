@@ -99,3 +99,11 @@ test('installed from a git URL, sdbc mounts', async () => {
   await runWithoutCompiler('project', 'npm', 'install', `git+${pathToFileURL(box.path('origin'))}`);
   await expectWorkingInstall('project', 'node_modules/.bin/sdbc');
 });
+
+// npm leaves out the build's dependencies here, so the prepare script fetches them. Without --install-links it would
+// install a link to a clone that it then deletes.
+test('installed globally from a git URL, sdbc mounts', async () => {
+  const url = `git+${pathToFileURL(box.path('origin'))}`;
+  await runWithoutCompiler('.', 'npm', 'install', '--global', '--install-links', '--prefix', box.path('from-git'), url);
+  await expectWorkingInstall('from-git', 'bin/sdbc');
+});
