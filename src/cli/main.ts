@@ -11,7 +11,7 @@ function guardOutput(): void {
   process.stderr.on('error', () => {});
   process.stdout.on('error', (error) => {
     if (codeOf(error) === 'EPIPE' || process.exitCode) return;
-    printError(`cannot write to standard output: ${error.message}`);
+    printError(`cannot write to standard output: ${messageOf(error)}`);
     process.exitCode = EXIT_FAILED;
   });
 }
