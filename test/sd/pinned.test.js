@@ -209,6 +209,9 @@ describe('discardPinned', () => {
 
   test('leaves disk and cache in agreement when a write that timed out lands after it', async () => {
     const { sd, cd, clock, medium, put, get } = await rig();
+    // Like a server, this disk has its own copy of the data while it hangs.
+    const write = medium.write.bind(medium);
+    medium.write = (offsetBytes, data, fua) => write(offsetBytes, [Buffer.concat(data)], fua);
     medium.hang('write');
     await put(5, DATA);
     await clock.advance(PAST_TIMEOUT_MS);
