@@ -1,3 +1,4 @@
+import { once } from 'node:events';
 import { constants, readFileSync } from 'node:fs';
 import * as fs from 'node:fs/promises';
 import { join } from 'node:path';
@@ -75,13 +76,17 @@ test('a restarted server drops the pages of a file that was opened before it', a
   const scratch = makeScratch();
   const fd = await holdMount(scratch);
   const first = await startServer('kernel', scratch, { fd });
-  const reader = await fs.open(scratch.disk, 'r');
-  expect(await textAt(reader, 0, 3)).toBe('\0\0\0');
+  // Not a file of ours: starting the next server would close a copy of it, and wait for that very server.
+  const script = 'open F, "<", $ARGV[0]; $| = 1; do { sysseek F, 0, 0; sysread F, $b, 3; print $b } while <STDIN>';
+  const reader = start('perl', ['-e', script, scratch.disk]);
+  const nextRead = async () => String((await once(reader.stdout, 'data'))[0]);
+  expect(await nextRead()).toBe('\0\0\0');
   const second = await killAndResume(first, fd);
   await fs.writeFile(scratch.image, 'new', { flag: 'r+' });
   await second.ask('dropDisk');
-  expect(await textAt(reader, 0, 3)).toBe('new');
-  await reader.close();
+  reader.stdin.end('again\n');
+  expect(await nextRead()).toBe('new');
+  await reader.ended;
 });
 
 test('hundreds of stuck requests hold up no others', async () => {
