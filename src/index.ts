@@ -1,6 +1,7 @@
 // The library: the `sd` interface, with the cache behind it.
 import { createNode } from './cache/node.js';
 import { createSafeStore, placesFor } from './cache/safe/place.js';
+import { Unpaired } from './mirror/unpaired.js';
 import { SdbcError } from './os/errors.js';
 import { defaultStateDir } from './os/state-dir.js';
 import type { ModuleName, Sd } from './sd/interface.js';
@@ -55,5 +56,7 @@ export function createSd(options: SdOptions = {}): Sd {
   const module = checkModule(options.module ?? 'cache');
   const places = placesFor(stateDir);
   const memory = safeStore ? createSafeStore(places, cacheBytes, {}, onNotice) : cacheBytes;
-  return createNode({ memory, module, places, reporter: { notice: onNotice, warn: onNotice } }).sd;
+  const { sd, custody } = createNode({ memory, module, places, reporter: { notice: onNotice, warn: onNotice } });
+  custody.ownership = new Unpaired({ stateDir });
+  return sd;
 }

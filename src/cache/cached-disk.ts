@@ -58,7 +58,7 @@ export class CachedDisk implements DiskIo {
   }
 
   get absorbsWrites(): boolean {
-    return (this.disk.hintsInForce & WRITE_THROUGH) === 0;
+    return (this.disk.hintsInForce & WRITE_THROUGH) === 0 && !this.disk.reflector;
   }
 
   allocNow(handle: Handle): boolean {

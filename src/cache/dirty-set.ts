@@ -48,6 +48,7 @@ export class DirtySet {
       if (!repeated) replacement.touch(slot, access);
     }
     this.soil(slot, mask, pinnable);
+    this.disk.reflector?.put(block, mask, memory.page(page));
   }
 
   /** Takes over a page that an earlier server sealed. */
@@ -84,6 +85,7 @@ export class DirtySet {
     if (rest !== 0) store.seal(table.page[slot], this.disk.cd, table.block[slot], rest);
     else store.unseal(table.page[slot]);
     this.shrink(slot, rest);
+    this.disk.reflector?.drop(table.block[slot], mask);
   }
 
   setPinned(slot: Slot, mask: number): void {

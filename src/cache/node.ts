@@ -6,12 +6,12 @@ import { Descriptors } from '../sd/descriptors.js';
 import { directModule } from '../sd/direct.js';
 import type { NodeState } from '../sd/disk.js';
 import { Events } from '../sd/events.js';
-import { FORCED_WRTHRU } from '../sd/flags.js';
 import type { ModuleName } from '../sd/interface.js';
 import { SdLayer } from '../sd/sd.js';
 import { CacheModule } from './module.js';
 import { VolatileStore } from './page-store.js';
-import { Custody, type CustodyOptions } from './safe/custody.js';
+import type { CustodyOptions } from './safe/charge.js';
+import { Custody } from './safe/custody.js';
 import { OwnStore } from './safe/own-store.js';
 import type { StoreFile } from './safe/place.js';
 
@@ -30,7 +30,7 @@ export interface CacheNode {
 
 export function createNode(options: NodeOptions): CacheNode {
   const { memory, reporter, clock = systemClock } = options;
-  const node: NodeState = { hints: 0, paired: false, events: new Events(), clock };
+  const node: NodeState = { hints: 0, forcedBy: new Set(), events: new Events(), clock };
   const own = typeof memory === 'number' ? undefined : new OwnStore(memory);
   const cache = own
     ? new CacheModule(own.store, own.inheritance())
@@ -47,7 +47,7 @@ export function createNode(options: NodeOptions): CacheNode {
   own?.onceRemoved(clock, () => {
     const cure = 'mount again to get write-back; if systemd did this at logout, run "loginctl enable-linger"';
     reporter.warn(`the safe store ${quote(own.file.path)} has been removed, so writes now go through: ${cure}`);
-    sd.setNodeHint(FORCED_WRTHRU);
+    node.forcedBy.add(own);
     sd.flush().catch(() => {});
   });
   return { sd, cache, custody };

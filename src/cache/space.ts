@@ -39,6 +39,7 @@ export class Space {
   private used = 0;
   private stuck = 0;
   dirtyPages = 0;
+  private dirtyLimit = Infinity;
   private readonly accounts = new Set<Account>();
   private readonly waiting = new Set<Account>();
 
@@ -58,7 +59,13 @@ export class Space {
 
   /** Whether dirty data should be written without waiting for it to age. */
   get pressed(): boolean {
-    return this.waiting.size > 0 || this.dirtyPages > this.capacity * BACKGROUND_FLUSH_SHARE;
+    return this.waiting.size > 0 || this.dirtyPages > Math.min(this.capacity, this.dirtyLimit) * BACKGROUND_FLUSH_SHARE;
+  }
+
+  /** A peer with a smaller cache holds no more than this many pages for us. */
+  limitDirty(pages = Infinity): void {
+    this.dirtyLimit = pages;
+    this.wake();
   }
 
   open(nudge: () => void): Account {
@@ -139,7 +146,8 @@ export class Space {
     if (pages > available) return false;
     const nothingToWaitFor = account.used === account.stuck;
     const share = purpose === 'read' ? READ_SHARE : WRITE_SHARE;
-    return nothingToWaitFor || account.used + pages <= (account.used + available) * share;
+    const room = purpose === 'read' ? available : Math.min(available, this.dirtyLimit - this.used);
+    return nothingToWaitFor || account.used + pages <= (account.used + room) * share;
   }
 }
 

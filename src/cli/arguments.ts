@@ -1,8 +1,8 @@
-import { homedir } from 'node:os';
-import { isAbsolute, join, resolve } from 'node:path';
+import { resolve } from 'node:path';
 import type { ImageArgument } from '../daemon/config.js';
 import { parseImageArgument } from '../fs/image-argument.js';
 import { messageOf } from '../os/errors.js';
+import { defaultStateDir } from '../os/state-dir.js';
 import { UsageError } from './command.js';
 
 export function imageOperand(text: string): ImageArgument {
@@ -13,10 +13,10 @@ export function imageOperand(text: string): ImageArgument {
   }
 }
 
+export function optionalPath(given: string | undefined): string | undefined {
+  return given === undefined ? undefined : resolve(given);
+}
+
 export function stateDirectory(given: string | undefined, platform = process.platform): string {
-  if (given !== undefined) return resolve(given);
-  if (platform === 'darwin') return join(homedir(), 'Library', 'Application Support', 'sdbc');
-  // The XDG convention has an empty or relative value ignored.
-  const stateHome = process.env.XDG_STATE_HOME ?? '';
-  return join(isAbsolute(stateHome) ? stateHome : join(homedir(), '.local', 'state'), 'sdbc');
+  return optionalPath(given) ?? defaultStateDir(platform);
 }

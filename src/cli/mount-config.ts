@@ -1,16 +1,17 @@
-import { resolve } from 'node:path';
 import type { MountConfig, TransportName } from '../daemon/config.js';
 import { quote } from '../os/errors.js';
 import { resolveMountpoint } from '../os/mount.js';
 import { NOCACHE, WRTHRU } from '../sd/flags.js';
-import { imageOperand, stateDirectory } from './arguments.js';
+import { MAX_CACHE_BYTES, MIN_CACHE_BYTES } from '../sd/limits.js';
+import { imageOperand, optionalPath, stateDirectory } from './arguments.js';
 import { type Invocation, UsageError } from './command.js';
+import { pairConfig } from './pair-options.js';
 import { GIB, KIB, parseSize } from './size.js';
 import type { mountOptions } from './table.js';
 
 export type MountInvocation = Invocation<typeof mountOptions>;
 
-const CACHE_SIZES = { minBytes: 256 * KIB, maxBytes: 16 * GIB };
+const CACHE_SIZES = { minBytes: MIN_CACHE_BYTES, maxBytes: MAX_CACHE_BYTES };
 const SECTOR_SIZES = { minBytes: 512, maxBytes: 64 * KIB };
 const HINT_FLAGS = { wrthru: WRTHRU, nocache: NOCACHE };
 
@@ -45,7 +46,9 @@ export function mountConfig({ operands, options }: MountInvocation, platform = p
     safeStore: !options['no-safe-store'],
     faults: options.faults,
     stateDir: stateDirectory(options['state-dir'], platform),
+    pair: pairConfig(options),
+    generationDir: optionalPath(options['generation-dir']),
     logLevel: options['log-level'],
-    logFile: logFile === undefined ? undefined : resolve(logFile),
+    logFile: optionalPath(logFile),
   };
 }

@@ -1,5 +1,5 @@
 import { recoverImages } from '../daemon/recover.js';
-import { imageOperand, stateDirectory } from './arguments.js';
+import { imageOperand, optionalPath, stateDirectory } from './arguments.js';
 import { type Invocation, UsageError } from './command.js';
 import { printLine } from './output.js';
 import type { recoverOptions } from './table.js';
@@ -9,6 +9,7 @@ export function run({ operands, options }: Invocation<typeof recoverOptions>): P
   const paths = operands.map((text) => imageOperand(text).path);
   return recoverImages(paths, {
     stateDir: stateDirectory(options['state-dir']),
+    generationDir: optionalPath(options['generation-dir']),
     stale: options.apply ? 'apply' : options.discard ? 'discard' : 'refuse',
     onNotice: printLine,
   });

@@ -6,6 +6,13 @@ const stateDirOption = {
   'state-dir': { value: 'DIR', summary: "Where logs and saved data go (default: the platform's state directory)" },
 } as const satisfies Options;
 
+const generationDirOption = {
+  'generation-dir': {
+    value: 'DIR',
+    summary: 'A directory that both nodes of a pair see, for disks that are not files (default: the state directory)',
+  },
+} as const satisfies Options;
+
 export const mountOptions = {
   'cache-size': { value: 'SIZE', default: '256M', summary: 'Memory for the cache, shared by all disks: 256K to 16G' },
   hint: {
@@ -34,6 +41,14 @@ export const mountOptions = {
   'no-safe-store': { summary: 'Keep unwritten data in private memory, where a crash loses it' },
   'no-poll': { summary: 'Sleep between requests: less CPU, more latency' },
   faults: { summary: 'Put the fault injector under each disk' },
+  listen: { value: 'HOST:PORT', summary: 'Be one node of a mirrored pair, and listen here for the other' },
+  peer: { value: 'HOST:PORT', summary: 'Where the other node of the pair listens' },
+  'peer-key-file': { value: 'FILE', summary: "The pair's shared key: 16 bytes or more" },
+  'fence-command': {
+    value: 'COMMAND',
+    summary: 'Stops a silent peer for certain, where no lock shows that it is dead',
+  },
+  ...generationDirOption,
   ...stateDirOption,
   'log-level': {
     value: 'LEVEL',
@@ -55,7 +70,8 @@ export const statusOptions = {
 
 export const recoverOptions = {
   apply: { summary: 'Write the data out even if the image has changed since' },
-  discard: { summary: 'Throw the data away if the image has changed since' },
+  discard: { summary: 'Throw the data away, in place of writing it' },
+  ...generationDirOption,
   ...stateDirOption,
 } as const satisfies Options;
 

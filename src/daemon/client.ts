@@ -1,16 +1,16 @@
 // Talks to a running mount from outside, through its control files.
+import { openSync } from 'node:fs';
 import { readFile, writeFile } from 'node:fs/promises';
-import { dirname, join } from 'node:path';
+import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { searchStores } from '../cache/safe/search.js';
 import type { MountStatus } from '../fs/control/status.js';
 import { CONTROL_DIRECTORY } from '../fs/image-argument.js';
 import { codeOf, quote, SdbcError } from '../os/errors.js';
-import { findMount, isDeadMount, resolveMountpoint, unmount } from '../os/mount.js';
+import { findMount, isDeadMount, unmount } from '../os/mount.js';
 import { isRunning } from '../os/process.js';
-import { maskBytes, rangesOf, type FbaRange } from '../sd/blocks.js';
-import { describeRanges } from '../sd/descriptors.js';
+import { describeRanges, type FbaRange } from '../sd/blocks.js';
 import type { Listener } from './launch.js';
+import { mountFile, readVerdict } from './verdict.js';
 
 export type { MountStatus };
 
@@ -55,15 +55,38 @@ export async function unmountAndWait(mountpoint: string, options: UnmountOptions
   if (await isDeadMount(mountpoint)) {
     await unmount(mountpoint, { lazy: true });
     options.onNotice(`removed a dead mount from ${quote(mountpoint)}`);
-    const { recoverMountpoint } = await import('./recover.js');
-    return recoverMountpoint(mountpoint, options);
+    return recover(mountpoint, options);
   }
   // A write to the flush file of a hung disk would keep the mount busy, so --force leaves draining to the server.
   if (!options.force) await drain(mountpoint, options);
   const status = await readStatus(mountpoint);
+  const verdictFd = openVerdict(status);
   await unmount(mountpoint);
   while (isRunning(status.pid) || isRunning(status.supervisorPid)) await sleep(POLL_MS);
-  expectNothingLeft(status);
+  const verdict = verdictFd === undefined ? undefined : readVerdict(verdictFd);
+  if (verdict?.failure) throw new SdbcError(verdict.failure.code, `unmounted, but ${verdict.failure.message}`);
+  if (verdict) return;
+  await recover(mountpoint, { ...options, stateDir: status.stateDir });
+  if (options.force || status.safeStore === null) {
+    throw new SdbcError(
+      'EIO',
+      'unmounted, but the server was killed before it had finished; run sdbc recover on the images',
+    );
+  }
+}
+
+/** The state directory may be out of this user's reach, or have been cleared. */
+function openVerdict(status: MountStatus): number | undefined {
+  try {
+    return openSync(mountFile(status, 'verdict'), 'r');
+  } catch {
+    return undefined;
+  }
+}
+
+async function recover(mountpoint: string, options: UnmountOptions): Promise<void> {
+  const { recoverMountpoint } = await import('./recover.js');
+  await recoverMountpoint(mountpoint, options);
 }
 
 async function drain(mountpoint: string, { onProgress }: Listener): Promise<void> {
@@ -95,24 +118,4 @@ async function drain(mountpoint: string, { onProgress }: Listener): Promise<void
 function parseRange(line: string): FbaRange {
   const [fba, lengthFbas] = line.split(' ').map(Number);
   return { fba, lengthFbas };
-}
-
-/** However the server ended, what did not reach an image is in a store. */
-function expectNothingLeft({ disks, safeStore, stateDir, module }: MountStatus): void {
-  const places = { memoryDir: safeStore === null ? undefined : dirname(safeStore), stateDir };
-  const problems: string[] = [];
-  for (const { path, state } of disks) {
-    if (state === 'failed' && module === 'direct')
-      problems.push(`${quote(path)} may have lost unsynced writes; check it`);
-    if (state !== 'attached' && state !== 'failed') continue;
-    const location = path.startsWith('/') ? resolveMountpoint(path) : path;
-    for (const leftover of searchStores(places, { identity: '', location }, undefined, () => {}).leftovers) {
-      const { pages } = leftover.store.survey(leftover.cd);
-      const bytes = pages.reduce((sum, { mask }) => sum + maskBytes(mask), 0);
-      const what = `${bytes} bytes did not reach ${quote(path)}, at ${describeRanges(rangesOf(pages))}`;
-      if (bytes > 0) problems.push(`${what}; they are saved in ${quote(leftover.path)} for its next mount`);
-      leftover.close();
-    }
-  }
-  if (problems.length > 0) throw new SdbcError('EIO', `unmounted, but ${problems.join('; ')}`);
 }

@@ -1,8 +1,18 @@
 import type { ImageArgument } from '../fs/image-argument.js';
+import type { Endpoint } from '../mirror/tls.js';
 
 export type { ImageArgument };
 export type TransportName = 'kernel' | 'fuse-native';
 export type LogLevel = 'trace' | 'debug' | 'info' | 'warn' | 'error' | 'fatal' | 'silent';
+
+export interface PairConfig {
+  readonly listen: Endpoint;
+  readonly peer: Endpoint;
+  /** In base64. It is read once, so that a restarted server does not depend on the file. */
+  readonly key: string;
+  /** A program and its arguments, and where to run it. */
+  readonly fence?: { readonly words: readonly string[]; readonly cwd: string };
+}
 
 /** Everything that a mount needs to know. It crosses process boundaries as JSON, and its paths are absolute. */
 export interface MountConfig {
@@ -22,6 +32,9 @@ export interface MountConfig {
   readonly safeStore: boolean;
   readonly faults: boolean;
   readonly stateDir: string;
+  readonly pair?: PairConfig;
+  /** For the generation records of disks that are not files. */
+  readonly generationDir?: string;
   readonly logLevel: LogLevel;
   /** Without one, logs go to stderr in the foreground and to the state directory otherwise. */
   readonly logFile?: string;

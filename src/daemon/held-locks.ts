@@ -3,7 +3,7 @@ import type { LockRequest } from './messages.js';
 
 /** The supervisor's share of the images' locks, so that nobody takes an image between one server and the next. */
 export class HeldLocks {
-  private readonly locks = new Map<string, { release(): void }>();
+  private readonly locks = new Map<string, { fd: number; release(): void }>();
   private readonly underWay = new Set<Promise<void>>();
 
   async serve(request: LockRequest): Promise<void> {
@@ -19,11 +19,13 @@ export class HeldLocks {
     this.underWay.delete(holding);
   }
 
-  /** Keeps only the locks of these images, and returns the paths of those that it holds. */
-  async keepOnly(paths: readonly string[]): Promise<string[]> {
+  /** Keeps only the locks of these images, and returns the paths and aliases of those that it holds. */
+  async keepOnly(paths: readonly string[]): Promise<[string, string][]> {
     await Promise.all(this.underWay);
     for (const path of this.locks.keys()) if (!paths.includes(path)) this.release(path);
-    return [...this.locks.keys()];
+    const aliasOf = (path: string, fd: number): string =>
+      process.platform === 'linux' ? `/proc/${process.pid}/fd/${fd}` : path;
+    return [...this.locks].map(([path, { fd }]) => [path, aliasOf(path, fd)]);
   }
 
   private release(path: string): void {

@@ -1,10 +1,9 @@
 import { closeSync, openSync } from 'node:fs';
-import { basename, join } from 'node:path';
-import { crc32 } from 'node:zlib';
 import pino, { type Logger } from 'pino';
 import { codeOf, describeErrno, quote, SdbcError } from '../os/errors.js';
 import { makePrivateDirectory, PRIVATE_FILE } from '../os/files.js';
 import type { LogLevel, MountConfig } from './config.js';
+import { mountFile } from './verdict.js';
 
 export type { Logger };
 
@@ -19,10 +18,7 @@ export interface LogTarget {
 
 export function openLog(config: MountConfig, foreground: boolean): LogTarget {
   if (foreground && config.logFile === undefined) return { fd: STDERR, path: null, close: () => {} };
-  const name = `${basename(config.mountpoint)
-    .replace(/[^\w.-]/g, '_')
-    .slice(0, 64)}-${crc32(config.mountpoint).toString(16)}`;
-  const path = config.logFile ?? join(config.stateDir, `${name}.log`);
+  const path = config.logFile ?? mountFile(config, 'log');
   try {
     if (config.logFile === undefined) makePrivateDirectory(config.stateDir);
     const fd = openSync(path, 'a', PRIVATE_FILE);

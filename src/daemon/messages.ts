@@ -11,6 +11,7 @@ export const PROTOCOL_VERSION = 1;
 export const FUSE_FD = 4;
 export const STORE_FD = 5;
 export const HANDLES_FD = 6;
+export const VERDICT_FD = 7;
 
 /** What was set at run time, and must outlive a server. */
 export interface Settings {
@@ -18,6 +19,8 @@ export interface Settings {
   readonly hints: number;
   readonly lastSerial: number;
   readonly volumes: VolumeSnapshot[];
+  /** The files in which a restarted server saved data whose disk it could not attach. */
+  readonly savedFiles: string[];
 }
 
 export interface ServerStart {
@@ -30,8 +33,8 @@ export interface ServerStart {
   readonly mount: 'fresh' | 'gone' | number;
   /** After a restart. */
   readonly settings?: Settings;
-  /** The images whose locks the supervisor has kept. */
-  readonly heldLocks: string[];
+  /** The images whose locks the supervisor has kept, each with a path that reaches it even after a rename. */
+  readonly heldLocks: [path: string, alias: string][];
 }
 
 export type ToServer = ServerStart | { readonly type: 'stop' } | { readonly type: 'done'; readonly id: number };
@@ -54,7 +57,11 @@ export type News =
   | { readonly type: 'ended'; readonly failure?: Failure };
 
 export type FromServer =
-  News | { readonly type: 'settings'; readonly settings: Settings } | (LockRequest & { readonly id: number });
+  | News
+  | { readonly type: 'settings'; readonly settings: Settings }
+  /** The server has begun to stop, or has found the mount busy and goes on. */
+  | { readonly type: 'stopping'; readonly stopping: boolean }
+  | (LockRequest & { readonly id: number });
 
 export function failureOf(error: unknown): Failure {
   const { code, message } = toSdbcError(error);

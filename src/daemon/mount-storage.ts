@@ -1,5 +1,6 @@
 import type { FaultRules } from '../hba/fault-rules.js';
 import { quote, SdbcError } from '../os/errors.js';
+import { linkTarget } from '../os/mount-table.js';
 import { resolvesInto } from '../os/paths.js';
 import { imageStorage, type Storage } from '../sd/storage.js';
 import type { MountConfig } from './config.js';
@@ -7,20 +8,21 @@ import type { SupervisorLink } from './supervisor-link.js';
 
 /** The images of a mount, whose locks the supervisor shares. */
 export class MountStorage {
-  private readonly held: Set<string>;
+  /** Where each image whose lock was kept over a restart is now. */
+  private readonly held: Map<string, string>;
 
   constructor(
     private readonly config: MountConfig,
     private readonly link: SupervisorLink,
-    heldLocks: readonly string[],
+    heldLocks: readonly [path: string, alias: string][],
   ) {
-    this.held = new Set(heldLocks);
+    this.held = new Map(heldLocks.map(([path, alias]) => [path, linkTarget(alias) ?? path]));
   }
 
   storageFor(path: string, faults: FaultRules | undefined): Storage {
     const { readOnly, sectorBytes, dmaMaxBytes, mountpoint } = this.config;
     const image = (): Storage =>
-      imageStorage(path, { readOnly, sectorBytes, dmaMaxBytes, faults, lockHeld: this.held.has(path) });
+      imageStorage(this.held.get(path) ?? path, { readOnly, sectorBytes, dmaMaxBytes, faults });
     let checked = false;
     return {
       path,
@@ -33,8 +35,8 @@ export class MountStorage {
         checked = true;
         return image().describe();
       },
-      connect: async () => {
-        const device = await image().connect();
+      connect: async ({ despiteLock } = {}) => {
+        const device = await image().connect({ despiteLock: despiteLock || this.held.has(path) });
         await this.link.ask({ type: 'hold', path, readOnly });
         return device;
       },
@@ -44,7 +46,9 @@ export class MountStorage {
 
   /** Lets go of the locks that were kept for disks which this server has not attached. */
   async releaseAllBut(attached: readonly string[]): Promise<void> {
-    await Promise.all([...this.held].filter((path) => !attached.includes(path)).map((path) => this.release(path)));
+    await Promise.all(
+      [...this.held.keys()].filter((path) => !attached.includes(path)).map((path) => this.release(path)),
+    );
   }
 
   private release(path: string): Promise<void> {

@@ -1,21 +1,25 @@
 // Writing out what a dead mount left, without mounting: an attach does just that.
 import { createNode } from '../cache/node.js';
 import { placesFor } from '../cache/safe/place.js';
-import { imagesLeftAt, searchStores } from '../cache/safe/search.js';
+import { leftAt, searchStores } from '../cache/safe/search.js';
+import type { RecordPlaces } from '../mirror/record.js';
+import { Unpaired } from '../mirror/unpaired.js';
 import { codeOf, messageOf, quote, SdbcError, shellWord } from '../os/errors.js';
 import { resolveMountpoint } from '../os/mount.js';
 import { defaultStateDir } from '../os/state-dir.js';
 import { MIN_CACHE_BYTES } from '../sd/limits.js';
 import type { Listener } from './launch.js';
 
-export interface RecoverOptions extends Listener {
-  readonly stateDir: string;
+export interface RecoverOptions extends Listener, RecordPlaces {
   /** What to do with data whose image has changed since, or whose store is damaged. */
   readonly stale?: 'refuse' | 'apply' | 'discard';
 }
 
-export function recoverCommand(stateDir: string): string {
-  return stateDir === defaultStateDir() ? 'sdbc recover' : `sdbc recover --state-dir ${shellWord(stateDir)}`;
+export function recoverCommand({ stateDir, generationDir }: RecordPlaces): string {
+  const words = ['sdbc', 'recover'];
+  if (stateDir !== defaultStateDir()) words.push('--state-dir', stateDir);
+  if (generationDir !== undefined) words.push('--generation-dir', generationDir);
+  return words.map(shellWord).join(' ');
 }
 
 /** One image's failure does not stop the others. */
@@ -26,42 +30,59 @@ export async function recoverImages(paths: readonly string[], options: RecoverOp
 }
 
 /** Recovers the images of the killed mount that was at `mountpoint`. */
-export function recoverMountpoint(mountpoint: string, options: RecoverOptions): Promise<void> {
-  return recoverImages(imagesLeftAt(placesFor(options.stateDir), mountpoint), options);
+export async function recoverMountpoint(mountpoint: string, options: RecoverOptions): Promise<void> {
+  const { locations, problems } = leftAt(placesFor(options.stateDir), mountpoint);
+  await recoverImages(locations, options);
+  if (problems.length > 0) throw new SdbcError('EIO', problems.join('; '));
 }
 
-async function recoverImage(path: string, { stateDir, stale, onNotice, onProgress }: RecoverOptions): Promise<void> {
+async function recoverImage(path: string, options: RecoverOptions): Promise<void> {
+  const { stateDir, stale, onNotice, onProgress } = options;
+  const warnings: string[] = [];
   let found = false;
   const notice = (line: string): void => {
     found = true;
     onNotice(line);
   };
-  const { sd } = createNode({
+  const { sd, custody } = createNode({
     memory: MIN_CACHE_BYTES,
     module: 'direct',
     places: placesFor(stateDir),
     doubtful: stale,
-    recoverCommand: recoverCommand(stateDir),
-    reporter: { notice, warn: onNotice, progress: (doneBytes, totalBytes) => onProgress?.({ doneBytes, totalBytes }) },
+    recoverCommand: recoverCommand(options),
+    reporter: {
+      notice,
+      warn: (line) => warnings.push(line),
+      progress: (doneBytes, totalBytes) => onProgress?.({ doneBytes, totalBytes }),
+    },
   });
+  custody.ownership = new Unpaired(options, stale === 'discard');
   try {
     await sd.attach(await sd.open(path));
   } catch (error) {
-    if (codeOf(error) !== 'ENOENT' || stale !== 'discard' || !discardForMissing(path, stateDir, notice)) throw error;
+    if (codeOf(error) !== 'ENOENT' || !dealWithMissing(path, options, notice)) throw error;
   } finally {
     await sd.shutdown();
   }
+  if (!found && warnings.length > 0) throw new SdbcError('EIO', warnings.join('; '));
+  for (const line of warnings) onNotice(line);
   if (!found) onNotice(`nothing to recover for ${quote(path)}`);
 }
 
-/** The image has been deleted, and only its path can find its data. */
-function discardForMissing(path: string, stateDir: string, notice: (line: string) => void): boolean {
+/** Only its path can find the data of an image that has gone. False if there is none. */
+function dealWithMissing(path: string, options: RecoverOptions, notice: (line: string) => void): boolean {
   const image = { identity: '', location: resolveMountpoint(path) };
-  const { leftovers } = searchStores(placesFor(stateDir), image, undefined, () => {});
+  const { leftovers } = searchStores(placesFor(options.stateDir), image, undefined, notice);
   for (const leftover of leftovers) {
-    leftover.retire();
+    if (options.stale === 'discard') leftover.retire();
     leftover.close();
-    notice(`discarded what ${quote(leftover.path)} held for ${quote(path)}`);
   }
-  return leftovers.length > 0;
+  if (leftovers.length === 0) return false;
+  const held = leftovers.map((leftover) => quote(leftover.path)).join(', ');
+  if (options.stale !== 'discard') {
+    const cure = `if it was moved, run sdbc recover on it there; to drop them, run: ${recoverCommand(options)} --discard ${shellWord(path)}`;
+    throw new SdbcError('ENOENT', `${quote(path)} does not exist, and ${held} holds writes to it; ${cure}`);
+  }
+  notice(`discarded what ${held} held for ${quote(path)}`);
+  return true;
 }

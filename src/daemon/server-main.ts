@@ -2,9 +2,10 @@
 import { SdbcError } from '../os/errors.js';
 import { exitAtOnce } from '../os/process.js';
 import { createLogger, STDERR } from './log.js';
-import { failureOf, PROTOCOL_VERSION, sendToParent, type Failure } from './messages.js';
+import { failureOf, PROTOCOL_VERSION, sendToParent, VERDICT_FD, type Failure } from './messages.js';
 import { Server } from './server.js';
 import { SupervisorLink } from './supervisor-link.js';
+import { giveVerdict } from './verdict.js';
 
 const link = new SupervisorLink();
 const start = await link.start;
@@ -21,11 +22,16 @@ try {
   if (start.version !== PROTOCOL_VERSION) {
     throw new SdbcError('EPROTO', 'sdbc was upgraded while this mount ran; mount again, which recovers its data');
   }
-  await new Server(start, link, log).run();
+  // TLS is slow to load, and a restart's pause is short only without it.
+  const makePair = start.config.pair && (await import('./pairing.js')).pairMaker(start.config, start.config.pair);
+  await new Server(start, link, log, makePair).run();
 } catch (error) {
   if (!(error instanceof SdbcError)) throw error;
   failure = failureOf(error);
-  if (!process.connected) log.error(failure.message);
+}
+if (!process.connected) {
+  if (failure) log.error(failure.message);
+  giveVerdict(VERDICT_FD, start.config, failure);
 }
 await sendToParent({ type: 'ended', failure });
 exitAtOnce(failure ? 1 : 0);

@@ -1,14 +1,17 @@
 // Puts the serving side of a mount together, and runs it until it has drained.
+import { existsSync } from 'node:fs';
 import { createNode, type CacheNode } from '../cache/node.js';
-import type { Reporter } from '../cache/safe/custody.js';
+import type { Reporter } from '../cache/safe/charge.js';
 import { placesFor } from '../cache/safe/place.js';
 import type { MountFacts } from '../fs/control/status.js';
 import { HANDLE_TABLE_BYTES, HandleTable } from '../fs/handle-table.js';
 import { MountTree } from '../fs/mount-tree.js';
 import { Volumes } from '../fs/volumes.js';
-import { messageOf } from '../os/errors.js';
+import type { Pair } from '../mirror/pair.js';
+import { Unpaired } from '../mirror/unpaired.js';
+import { messageOf, quote, SdbcError } from '../os/errors.js';
 import { mapMemory, viewMemory } from '../os/memory.js';
-import { unmount } from '../os/mount.js';
+import { findMount, unmount } from '../os/mount.js';
 import { BLOCK_BYTES } from '../sd/blocks.js';
 import type { SdEvent } from '../sd/events.js';
 import { whileProgressing } from '../sd/patience.js';
@@ -16,6 +19,7 @@ import type { MountConfig } from './config.js';
 import type { Logger } from './log.js';
 import { FUSE_FD, HANDLES_FD, sendToParent, STORE_FD, type ServerStart, type Settings } from './messages.js';
 import { MountStorage } from './mount-storage.js';
+import type { PairMaker } from './pairing.js';
 import { recoverCommand } from './recover.js';
 import type { SupervisorLink } from './supervisor-link.js';
 
@@ -26,25 +30,34 @@ const PROGRESS_INTERVAL_MS = 100;
 export class Server {
   private readonly config: MountConfig;
   private readonly node: CacheNode;
+  private readonly pair: Pair | undefined;
   private readonly storage: MountStorage;
   private readonly volumes: Volumes;
   private readonly tree: MountTree;
+  private readonly savedFiles: string[];
+  private mountDevice: string | undefined;
+  private serving = false;
   private stopping = false;
 
   constructor(
     private readonly start: ServerStart,
     private readonly link: SupervisorLink,
     private readonly log: Logger,
+    makePair?: PairMaker,
   ) {
     const { config, storePath, settings } = start;
     this.config = config;
+    this.savedFiles = settings?.savedFiles ?? [];
+    const reporter = this.reporter();
     this.node = createNode({
       memory: storePath === null ? config.cacheBytes : { fd: STORE_FD, path: storePath },
       module: settings?.module ?? config.module,
       places: placesFor(config.stateDir),
-      reporter: this.reporter(),
-      recoverCommand: recoverCommand(config.stateDir),
+      reporter,
+      recoverCommand: recoverCommand(config),
     });
+    this.node.custody.ownership = new Unpaired(config);
+    this.pair = makePair?.(this.node, reporter, () => void (this.serving && this.recordSettings()));
     const { sd } = this.node;
     sd.setNodeHint(settings?.hints ?? config.hints);
     sd.node.events.listen((event) => this.logEvent(event));
@@ -57,6 +70,7 @@ export class Server {
     this.volumes = new Volumes(sd, {
       faults: config.faults,
       handles,
+      peer: this.pair,
       storageFor: (path, faults) => this.storage.storageFor(path, faults),
     });
     this.tree = new MountTree(this.volumes, handles, this.facts(), () => this.recordSettings());
@@ -65,34 +79,48 @@ export class Server {
   /** Resolves when the mount has gone and every byte is on its image. */
   async run(): Promise<void> {
     try {
+      await this.pair?.start();
       await (this.start.settings ? this.restoreDisks(this.start.settings) : this.openDisks());
+      this.serving = true;
       await this.recordSettings();
+      if (!this.start.settings) await this.pair?.greeted();
       if (this.start.mount !== 'gone') await this.serve();
     } catch (error) {
-      await this.node.sd.shutdown().catch((also) => this.log.error(messageOf(also)));
+      await this.shutDown().catch((also) => this.log.error(messageOf(also)));
       throw error;
     }
-    await this.node.sd.shutdown();
+    await this.shutDown();
+    const saved = this.savedFiles.filter((path) => existsSync(path)).map(quote);
+    if (saved.length > 0) {
+      throw new SdbcError(
+        'EIO',
+        `data whose image was lost at a restart is saved in ${saved.join(', ')}; run sdbc recover on that image`,
+      );
+    }
     this.log.info('unmounted; every byte is on its image');
+  }
+
+  private async shutDown(): Promise<void> {
+    this.serving = false;
+    this.pair?.beginLeaving();
+    await this.node.sd.shutdown().finally(() => this.pair?.stop());
   }
 
   private async openDisks(): Promise<void> {
     // In order, which gives the descriptors; and all before any attach, so that a typo costs nothing.
     for (const image of this.config.images) await this.volumes.add(image);
-    const outcomes = await Promise.allSettled(this.volumes.all().map((volume) => this.volumes.attach(volume)));
-    for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;
+    const outcomes = await Promise.allSettled(this.volumes.all().map((volume) => this.volumes.attachIfOurs(volume)));
+    for (const outcome of outcomes) {
+      if (outcome.status === 'rejected') throw outcome.reason;
+      if (outcome.value) this.reporter().notice(`not attached here: ${outcome.value.message}`);
+    }
   }
 
   private async restoreDisks({ volumes, lastSerial }: Settings): Promise<void> {
     this.volumes.lastSerial = lastSerial;
     await Promise.all(volumes.map((volume) => this.volumes.restore(volume, (message) => this.log.error(message))));
-    this.node.custody.saveUnclaimedInheritance();
-    await this.storage.releaseAllBut(
-      this.volumes
-        .snapshot()
-        .filter((v) => v.attached)
-        .map((v) => v.path),
-    );
+    this.savedFiles.push(...this.node.custody.saveUnclaimedInheritance());
+    await this.storage.releaseAllBut(this.volumes.all().flatMap(({ disk }) => (disk.io ? [disk.storage.path] : [])));
   }
 
   private async serve(): Promise<void> {
@@ -118,6 +146,7 @@ export class Server {
       const { mountNative } = await import('../fuse/native/index.js');
       ({ closed } = await mountNative(this.tree, { mountpoint, readOnly: false, allowOther, onError }));
     }
+    this.mountDevice = findMount(mountpoint)?.device;
     this.log.info({ mountpoint, transport, disks: this.volumes.all().length }, 'serving');
     await sendToParent({ type: 'ready', resumeMinor });
     this.link.onStop = () => void this.stop();
@@ -130,30 +159,44 @@ export class Server {
   private async stop(): Promise<void> {
     if (this.stopping) return;
     this.stopping = true;
+    void sendToParent({ type: 'stopping', stopping: true });
     this.log.info('draining the cache, to unmount');
     const drains = this.volumes.all().map(({ disk, file }) => whileProgressing(disk, STOP_PATIENCE_MS, file.sync()));
     await Promise.allSettled(drains);
     try {
-      await unmount(this.config.mountpoint);
+      // After a lazy unmount from outside, what is there now is someone else's.
+      const { mountpoint } = this.config;
+      if (findMount(mountpoint)?.device !== this.mountDevice) throw new Error('programs still use the unmounted disks');
+      await unmount(mountpoint);
     } catch (error) {
       this.log.warn(`${messageOf(error)}; the mount stays up`);
       this.stopping = false;
+      void sendToParent({ type: 'stopping', stopping: false });
     }
   }
 
   private recordSettings(): Promise<void> {
     const { sd, lastSerial } = this.volumes;
-    const settings = { module: sd.module, hints: sd.getNodeHint(), lastSerial, volumes: this.volumes.snapshot() };
+    const settings = {
+      module: sd.module,
+      hints: sd.node.hints,
+      lastSerial,
+      volumes: this.volumes.snapshot(),
+      savedFiles: this.savedFiles,
+    };
     return sendToParent({ type: 'settings', settings });
   }
 
   private facts(): MountFacts {
+    const { pair } = this;
     const { mountpoint, transport, stateDir } = this.config;
     return {
       mountpoint,
       supervisorPid: process.ppid,
       transport,
-      peer: 'none',
+      get peer() {
+        return pair?.state ?? 'none';
+      },
       cacheBytes: this.node.cache.arena.store.pageCount * BLOCK_BYTES,
       safeStore: this.start.storePath,
       stateDir,

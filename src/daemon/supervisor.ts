@@ -1,7 +1,7 @@
 // Holds what must outlive a server: the mount, the safe store, the images' locks and the settings. It never serves
 // I/O itself, so little can go wrong here.
 import { fork, type ChildProcess } from 'node:child_process';
-import { closeSync } from 'node:fs';
+import { closeSync, fstatSync } from 'node:fs';
 import { createSafeStore, destroy, placesFor, type StoreFile } from '../cache/safe/place.js';
 import { HANDLE_TABLE_BYTES } from '../fs/handle-table.js';
 import { isDisconnected } from '../os/descriptors.js';
@@ -13,6 +13,7 @@ import { HeldLocks } from './held-locks.js';
 import { createLogger, openLog, type Logger, type LogTarget } from './log.js';
 import {
   errorOf,
+  failureOf,
   PROTOCOL_VERSION,
   type Failure,
   type FromServer,
@@ -21,10 +22,11 @@ import {
   type Settings,
   type ToServer,
 } from './messages.js';
+import { createVerdict, giveVerdict } from './verdict.js';
 
-/** A crash loop is this many servers in a row that each live less than SHORT_LIFE_MS. */
+/** A crash loop is this many servers in a row that each serve for less than SHORT_LIFE_MS. */
 const CRASH_LOOP_LENGTH = 16;
-const SHORT_LIFE_MS = 1500;
+const SHORT_LIFE_MS = 1000;
 const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 /** A disk takes at most 16 of these, so hung disks leave threads for the others. */
 const SERVER_THREADS = '128';
@@ -37,11 +39,13 @@ export class Supervisor {
   private log!: Logger;
   private store: StoreFile | undefined;
   private fuseFd: number | undefined;
+  private verdictFd!: number;
   private handlesFd: number | undefined;
   private readonly locks = new HeldLocks();
   private server: ChildProcess | undefined;
   private settings: Settings | undefined;
   private resumeMinor: number | undefined;
+  private readyMs = Infinity;
   private mounted = false;
   private stopWanted = false;
 
@@ -57,10 +61,13 @@ export class Supervisor {
     for (const signal of STOP_SIGNALS) process.on(signal, stop);
     this.logTarget = openLog(this.config, this.foreground);
     this.log = createLogger(this.logTarget.fd, this.config.logLevel, 'supervisor');
+    this.verdictFd = createVerdict(this.config);
+    let failure: Failure | undefined;
     try {
       await this.setUp();
       await this.keepServing();
     } catch (error) {
+      failure = failureOf(error);
       // In the foreground the command prints it, to the same stream.
       if (this.logTarget.path !== null) this.log.error(messageOf(error));
       throw error;
@@ -68,6 +75,7 @@ export class Supervisor {
       await this.dropMount();
       // The first server took no write, and its own leftovers stay where they were.
       if (this.store && !this.mounted) destroy(this.store);
+      giveVerdict(this.verdictFd, this.config, failure);
       this.logTarget.close();
       for (const signal of STOP_SIGNALS) process.off(signal, stop);
     }
@@ -97,7 +105,7 @@ export class Supervisor {
   private async keepServing(): Promise<void> {
     let mount: ServerStart['mount'] = 'fresh';
     for (let shortLives = 0; ; mount = await this.mountForRestart()) {
-      const startMs = performance.now();
+      this.readyMs = Infinity;
       const ending = await this.runServer(mount);
       if (!('crash' in ending)) {
         if (!ending.failure) return;
@@ -109,7 +117,7 @@ export class Supervisor {
       if (!this.store) {
         throw new SdbcError('EIO', `${crash}, and with --no-safe-store its unsynced writes are lost; check the images`);
       }
-      shortLives = performance.now() - startMs < SHORT_LIFE_MS ? shortLives + 1 : 0;
+      shortLives = performance.now() - this.readyMs < SHORT_LIFE_MS ? shortLives + 1 : 0;
       if (shortLives >= CRASH_LOOP_LENGTH) throw await this.giveUp(`${crash} ${shortLives} times in a row${seeLog}`);
       this.log.warn(`${crash}; restarting it`);
     }
@@ -118,7 +126,9 @@ export class Supervisor {
   private async runServer(mount: ServerStart['mount']): Promise<Ending> {
     const { config, settings } = this;
     const heldLocks = await this.locks.keepOnly(settings?.volumes.filter((v) => v.attached).map((v) => v.path) ?? []);
-    const inherited = [this.fuseFd, this.store?.fd, this.handlesFd].map((fd) => fd ?? ('ignore' as const));
+    const inherited = [this.fuseFd, this.store?.fd, this.handlesFd, this.verdictFd].map(
+      (fd) => fd ?? ('ignore' as const),
+    );
     const server = (this.server = fork(new URL('./server-main.js', import.meta.url), [config.mountpoint], {
       cwd: '/',
       env: { ...process.env, UV_THREADPOOL_SIZE: SERVER_THREADS },
@@ -132,7 +142,7 @@ export class Supervisor {
     });
     const paths = { storePath: this.store?.path ?? null, logFile: this.logTarget.path };
     this.send({ type: 'start', version: PROTOCOL_VERSION, config, ...paths, mount, settings, heldLocks });
-    if (this.stopWanted && !this.mounted) this.send({ type: 'stop' });
+    if (this.stopWanted) this.send({ type: 'stop' });
     // Not at 'exit': what a server said before it died must be heard first.
     const crash = await new Promise<string>((resolve) => {
       server.on('error', (error) => server.pid === undefined && resolve(error.message));
@@ -144,10 +154,13 @@ export class Supervisor {
   private hear(server: ChildProcess, message: FromServer): void {
     if (message.type === 'settings') {
       this.settings = message.settings;
+    } else if (message.type === 'stopping') {
+      this.stopWanted = message.stopping;
     } else if (message.type === 'hold' || message.type === 'release') {
       void this.locks.serve(message).then(() => server === this.server && this.send({ type: 'done', id: message.id }));
     } else if (message.type === 'ready') {
       this.resumeMinor = message.resumeMinor;
+      this.readyMs = performance.now();
       if (!this.mounted) this.onNews(message);
       this.mounted = true;
     } else if (!this.mounted) {
@@ -161,7 +174,7 @@ export class Supervisor {
 
   /** Where the kernel cannot repeat what the dead server left unanswered, the old mount goes and a new one comes. */
   private async mountForRestart(): Promise<ServerStart['mount']> {
-    const gone = this.fuseFd === undefined ? !findMount(this.config.mountpoint)?.isSdbc : isDisconnected(this.fuseFd);
+    const gone = this.fuseFd === undefined ? !(await this.leftDeadMount()) : isDisconnected(this.fuseFd);
     if (!gone && this.resumeMinor !== undefined) return this.resumeMinor;
     await this.dropMount();
     if (gone) return 'gone';
@@ -188,20 +201,33 @@ export class Supervisor {
     for (const fd of [this.fuseFd, this.handlesFd]) if (fd !== undefined) closeSync(fd);
     this.fuseFd = this.handlesFd = this.resumeMinor = undefined;
     // Once ours has been unmounted, what is there belongs to someone else.
-    const ours = transport === 'kernel' ? connected : findMount(mountpoint)?.isSdbc && (await isDeadMount(mountpoint));
+    const ours = transport === 'kernel' ? connected : await this.leftDeadMount();
     if (ours) await unmount(mountpoint, { lazy: true }).catch((error) => this.log.warn(messageOf(error)));
+  }
+
+  private async leftDeadMount(): Promise<boolean> {
+    return findMount(this.config.mountpoint)?.isSdbc === true && isDeadMount(this.config.mountpoint);
   }
 
   /** Ends a crash loop with the data on the images, by way of code that has no part in serving. */
   private async giveUp(why: string): Promise<SdbcError> {
     await this.dropMount();
     await this.locks.keepOnly([]);
-    closeSync((this.store as StoreFile).fd);
+    const { fd } = this.store as StoreFile;
+    const removed = fstatSync(fd).nlink === 0;
+    closeSync(fd);
     const { recoverMountpoint } = await import('./recover.js');
     const outcome = await recoverMountpoint(this.config.mountpoint, {
       stateDir: this.config.stateDir,
+      generationDir: this.config.generationDir,
       onNotice: (line) => this.log.info(line),
-    }).then(() => 'every acknowledged write is on its image', messageOf);
+    }).then(
+      () =>
+        removed
+          ? 'as its safe store had been removed, unsynced writes may be lost'
+          : 'every acknowledged write is on its image',
+      messageOf,
+    );
     return new SdbcError('EIO', `crash loop: ${why}; the mount has ended, and ${outcome}`);
   }
 }

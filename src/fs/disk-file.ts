@@ -97,7 +97,7 @@ export class DiskFile {
   async sync(): Promise<void> {
     // An attach that is under way holds the whole disk.
     if (this.disk.attaching) await this.disk.locks.holding(0, 0, () => Promise.resolve());
-    await this.disk.attachedIo().flush();
+    await this.disk.flush();
   }
 
   async truncate(handle: FileHandle, sizeBytes: number): Promise<void> {

@@ -1,6 +1,6 @@
 // The disks of a mount, by name, and the settings that a restarted server must get back.
 import { FaultRules } from '../hba/fault-rules.js';
-import { codeOf, messageOf, quote, SdbcError } from '../os/errors.js';
+import { codeOf, messageOf, quote, SdbcError, toSdbcError } from '../os/errors.js';
 import type { Disk } from '../sd/disk.js';
 import type { SdLayer } from '../sd/sd.js';
 import type { Storage } from '../sd/storage.js';
@@ -25,6 +25,8 @@ export interface Volume {
 export interface VolumeSnapshot extends ImageArgument {
   readonly serial: number;
   readonly cd: number;
+  readonly identity: string;
+  /** Here or at the peer. */
   readonly attached: boolean;
   readonly hints: number;
   readonly faults: string;
@@ -34,6 +36,8 @@ export interface VolumeSnapshot extends ImageArgument {
 export interface VolumeOptions {
   readonly faults: boolean;
   readonly handles: HandleTable;
+  /** A pair's part in a disk's coming and going. */
+  readonly peer?: { share(name: string, disk: Disk): Promise<void>; unshare(disk: Disk): void };
   storageFor(path: string, faults: FaultRules | undefined): Storage;
 }
 
@@ -70,12 +74,23 @@ export class Volumes {
     return undefined;
   }
 
+  /** Attaches a disk, unless it is the peer's. */
+  async attachIfOurs(volume: Volume): Promise<SdbcError | undefined> {
+    try {
+      await this.attach(volume);
+    } catch (error) {
+      if (!volume.disk.ownedByPeer || codeOf(error) !== 'EBUSY') throw error;
+      return toSdbcError(error);
+    }
+    return undefined;
+  }
+
   /** Opens and attaches. Opening an open disk again, under its own name, only attaches it. */
   async open(image: ImageArgument): Promise<void> {
     const known = this.byName.has(image.name);
     const volume = await this.add(image);
     try {
-      await this.attach(volume);
+      await this.attachIfOurs(volume);
     } catch (error) {
       if (!known) await this.close(volume);
       throw error;
@@ -100,6 +115,10 @@ export class Volumes {
         const other = quote(this.withDescriptor(disk.cd)?.name ?? disk.storage.path);
         throw new SdbcError('EEXIST', `${quote(path)} is the same image as ${other}; give each image once`);
       }
+      await this.options.peer?.share(name, disk).catch(async (error) => {
+        await this.sd.descriptors.close(disk);
+        throw error;
+      });
       const serial = earlier?.serial ?? ++this.lastSerial;
       const file = new DiskFile(diskNode(serial), this.sd, disk, this.options.handles);
       const volume = { name, serial, disk, file, faults, capabilities: new Map(earlier?.capabilities) };
@@ -130,6 +149,7 @@ export class Volumes {
     if (!this.bySerial.delete(volume.serial)) return;
     this.byName.delete(volume.name);
     volume.file.forget();
+    this.options.peer?.unshare(volume.disk);
     await this.kernelCache?.dropEntry(ROOT_NODE, volume.name);
     await this.kernelCache?.dropEntry(DEVICES_NODE, volume.name);
   }
@@ -144,7 +164,8 @@ export class Volumes {
       path: disk.storage.path,
       serial,
       cd: disk.cd,
-      attached: disk.io !== undefined,
+      identity: disk.info.identity,
+      attached: disk.state !== 'detached',
       hints: disk.hints,
       faults: faults?.toString() ?? 'none',
       capabilities: [...capabilities],
@@ -157,7 +178,10 @@ export class Volumes {
       const volume = await this.add(earlier, earlier);
       volume.disk.hints = earlier.hints;
       volume.faults?.apply(earlier.faults);
-      if (earlier.attached) await this.attach(volume);
+      // Programs that have it open must never find themselves on another image.
+      if (earlier.attached && volume.disk.info.identity !== earlier.identity)
+        throw new Error('its image has been replaced');
+      if (earlier.attached) await this.attachIfOurs(volume);
     } catch (error) {
       warn(`${quote(earlier.name)} could not be attached again: ${messageOf(error)}`);
     }

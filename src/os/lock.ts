@@ -68,7 +68,7 @@ export async function lockImage(fd: number, readOnly: boolean, testForOthers: bo
 }
 
 /** Holds an image's lock beside whoever has it open, so that the lock outlives them. It tests for no conflict. */
-export async function holdImageLock(path: string, readOnly: boolean): Promise<{ release(): void }> {
+export async function holdImageLock(path: string, readOnly: boolean): Promise<{ fd: number; release(): void }> {
   let fd: number | undefined = await promisify(open)(path, 'r');
   const release = (): void => {
     if (fd !== undefined) closeSync(fd);
@@ -80,7 +80,7 @@ export async function holdImageLock(path: string, readOnly: boolean): Promise<{ 
     release();
     throw error;
   }
-  return { release };
+  return { fd, release };
 }
 
 /** Whether someone holds `tryLockFile`'s lock. Those who only ask do not hinder one another. */

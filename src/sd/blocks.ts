@@ -62,3 +62,10 @@ export function rangesOf(blocks: Iterable<{ block: number; mask: number }>): Fba
   }
   return ranges;
 }
+
+const RANGES_NAMED = 8;
+
+export function describeRanges(ranges: readonly FbaRange[]): string {
+  const named = ranges.slice(0, RANGES_NAMED).map(({ fba, lengthFbas }) => `FBA ${fba} length ${lengthFbas}`);
+  return named.join(', ') + (ranges.length > RANGES_NAMED ? ` and ${ranges.length - RANGES_NAMED} more ranges` : '');
+}

@@ -22,7 +22,7 @@ import {
 } from './flags.js';
 import { Handle, isRange } from './handle.js';
 import type { Awaitable, BufHandle } from './interface.js';
-import type { DiskIo } from './module.js';
+import type { DiskIo, Reflector } from './module.js';
 
 const ALLOC_FLAGS = RDWRBUF | PINNABLE | NOBLOCK | NOCACHE | WRTHRU | BRIEF;
 const WRITE_FLAGS = NOBLOCK | WRTHRU | LAST_USE;
@@ -80,7 +80,13 @@ export function write(given: BufHandle, fba: number, lengthFbas: number, flags: 
   if (handle.waited || (waitedForRoom && !(handle.flags & RDBUF))) disk.stats.writeMisses++;
   else disk.stats.writeHits++;
   disk.stats.writeBytes += lengthFbas * FBA_BYTES;
-  return conclude(handle, outcome, flags, 'write');
+  return conclude(handle, disk.reflector ? reflected(disk.reflector, outcome) : outcome, flags, 'write');
+}
+
+async function reflected(reflector: Reflector, outcome: Awaitable<Status>): Promise<Status> {
+  const status = typeof outcome === 'number' ? outcome : await outcome;
+  await reflector.confirm();
+  return status;
 }
 
 export function zero(given: BufHandle, fba: number, lengthFbas: number, flags: number): Awaitable<Status> {

@@ -1,5 +1,5 @@
 import { messageOf, quote, SdbcError } from '../os/errors.js';
-import { rangesOf, type FbaRange } from './blocks.js';
+import { describeRanges, rangesOf } from './blocks.js';
 import { Disk, type NodeState } from './disk.js';
 import type { ModuleName } from './interface.js';
 import { MAX_DISKS, MAX_IMAGE_BYTES } from './limits.js';
@@ -62,10 +62,6 @@ export class Descriptors {
           disk.device = device;
           return (disk.io = this.modules[this.moduleName].attach(disk, device));
         });
-      } catch (error) {
-        disk.io?.release();
-        disk.io = disk.device = undefined;
-        throw error;
       } finally {
         disk.attaching = false;
       }
@@ -108,11 +104,8 @@ export class Descriptors {
     if (failures.length > 0) throw new SdbcError('EIO', failures.join('; '));
   }
 
-  /** Ends an attachment at once, whatever is dirty. */
-  async letGo(disk: Disk): Promise<void> {
-    disk.info = { ...disk.info, sizeBytes: disk.sizeBytes };
-    disk.io?.release();
-    disk.io = disk.device = undefined;
+  private async letGo(disk: Disk): Promise<void> {
+    disk.dropModule();
     await this.custodian.release(disk);
     this.node.events.emit({ event: 'detached', cd: disk.cd });
   }
@@ -204,11 +197,4 @@ export class Descriptors {
 
 function expectNoBuffers(disk: Disk): void {
   if (!disk.locks.allBrief()) throw new SdbcError('EAGAIN', `${disk.label} has buffers in use; free them first`);
-}
-
-const RANGES_NAMED = 8;
-
-export function describeRanges(ranges: readonly FbaRange[]): string {
-  const named = ranges.slice(0, RANGES_NAMED).map(({ fba, lengthFbas }) => `FBA ${fba} length ${lengthFbas}`);
-  return named.join(', ') + (ranges.length > RANGES_NAMED ? ` and ${ranges.length - RANGES_NAMED} more ranges` : '');
 }

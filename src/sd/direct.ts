@@ -52,7 +52,7 @@ class DirectDisk implements DiskIo {
   async write(handle: Handle, fba: number, lengthFbas: number, flags: number): Promise<Status> {
     handle.disconnect();
     // With a peer, an acknowledged write must outlive this node, and nothing is reflected from here.
-    const durable = (flags & WRITE_THROUGH) !== 0 || this.disk.node.paired;
+    const durable = (flags & WRITE_THROUGH) !== 0 || this.disk.reflector !== undefined;
     const written = guarded(handle, this.device.write(fba, handle.slices(fba, lengthFbas), durable));
     await (durable ? this.syncing(written) : this.unsynced(written));
     this.disk.stats.diskWriteBytes += lengthFbas * FBA_BYTES;

@@ -2,9 +2,10 @@ import type { Clock } from '../os/clock.js';
 import { quote, SdbcError } from '../os/errors.js';
 import type { BlockDevice } from '../scsi/block-device.js';
 import type { Events } from './events.js';
+import { FORCED_WRTHRU } from './flags.js';
 import { fbasFor } from './handle.js';
 import type { DiskState } from './interface.js';
-import type { DiskIo } from './module.js';
+import type { DiskIo, Reflector } from './module.js';
 import { RangeLocks } from './range-locks.js';
 import { zeroStats } from './stats.js';
 import type { Storage, StorageInfo } from './storage.js';
@@ -12,10 +13,14 @@ import type { Storage, StorageInfo } from './storage.js';
 /** What the disks of one node share. */
 export interface NodeState {
   hints: number;
-  /** Whether a peer is configured, so that a write must outlive this node. */
-  paired: boolean;
+  /** Whatever forces write-through just now, such as a peer that is down. No caller can clear that. */
+  readonly forcedBy: Set<unknown>;
   readonly events: Events;
   readonly clock: Clock;
+}
+
+export function nodeHints({ hints, forcedBy }: NodeState): number {
+  return forcedBy.size > 0 ? hints | FORCED_WRTHRU : hints;
 }
 
 /** An open descriptor. */
@@ -26,6 +31,8 @@ export class Disk {
   /** Both are set exactly while the disk is attached. */
   io: DiskIo | undefined;
   device: BlockDevice | undefined;
+  /** Set while the disk is attached and one of a pair's. */
+  reflector: Reflector | undefined;
   ownedByPeer = false;
   /** While an attach is under way, calls queue behind its lock in place of failing. */
   attaching = false;
@@ -60,7 +67,7 @@ export class Disk {
   }
 
   get hintsInForce(): number {
-    return this.hints | this.node.hints;
+    return this.hints | nodeHints(this.node);
   }
 
   attachedIo(): DiskIo {
@@ -79,6 +86,19 @@ export class Disk {
     if (this.readOnly) throw new SdbcError('EROFS', `${this.label} is read-only`);
     if (io.failure) throw io.failure;
     return io;
+  }
+
+  /** Resolves when everything written so far is durable. */
+  async flush(): Promise<void> {
+    await this.attachedIo().flush();
+    await this.reflector?.confirm();
+  }
+
+  /** Ends the module's hold at once, whatever is dirty. */
+  dropModule(): void {
+    this.info = { ...this.info, sizeBytes: this.sizeBytes };
+    this.io?.release();
+    this.io = this.device = undefined;
   }
 
   notAttached(): SdbcError {

@@ -47,6 +47,16 @@ export interface DiskIo {
   release(): void;
 }
 
+/** Keeps a copy of a disk's dirty data on another node. It hears of every change, in order. */
+export interface Reflector {
+  /** The FBAs of `mask` have become dirty. `data` is the whole block. */
+  put(block: number, mask: number, data: Uint8Array): void;
+  /** They are dirty no more. */
+  drop(block: number, mask: number): void;
+  /** Resolves when all that has been done to the disk so far would outlive this node. */
+  confirm(): Promise<void>;
+}
+
 /** Answers for a disk's dirty data from before its attach until after its detach. */
 export interface Custodian {
   /** Connects the storage, brings it up to date with what earlier owners left, and calls `begin`. */

@@ -4,7 +4,7 @@ import type { Extent } from '../scsi/block-device.js';
 import { blockOf, type FbaRange } from './blocks.js';
 import * as buffers from './buffers.js';
 import type { Descriptors } from './descriptors.js';
-import type { Disk, NodeState } from './disk.js';
+import { nodeHints, type Disk, type NodeState } from './disk.js';
 import { FORCED_WRTHRU, NOCACHE, WRTHRU, type Status } from './flags.js';
 import { Handle } from './handle.js';
 import type {
@@ -102,15 +102,18 @@ export class SdLayer implements Sd {
   }
 
   async flush(cd?: number): Promise<void> {
-    if (cd !== undefined) return this.disk(cd).attachedIo().flush();
+    if (cd !== undefined) return this.disk(cd).flush();
     // One failed disk must not cut short the wait for the others.
-    const outcomes = await Promise.allSettled(this.descriptors.all().map(async (disk) => disk.io?.flush()));
+    const outcomes = await Promise.allSettled(this.descriptors.all().map(async (disk) => disk.io && disk.flush()));
     for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;
   }
 
   /** Durably zeroes a range of any length on the disk itself, where it becomes a hole. */
   async punch(cd: number, fba: number, lengthFbas: number): Promise<void> {
-    await this.locked(cd, fba, lengthFbas, (disk) => disk.writableIo().punch(fba, lengthFbas));
+    await this.locked(cd, fba, lengthFbas, async (disk) => {
+      await disk.writableIo().punch(fba, lengthFbas);
+      await disk.reflector?.confirm();
+    });
   }
 
   async grow(cd: number, sizeBytes: number): Promise<void> {
@@ -147,7 +150,7 @@ export class SdLayer implements Sd {
   }
 
   getNodeHint(): number {
-    return this.node.hints;
+    return nodeHints(this.node);
   }
 
   registerPinned(callback: PinCallback): () => void {
@@ -173,13 +176,13 @@ export class SdLayer implements Sd {
   }
 
   async discardPinned(cd: number, fba: number, lengthFbas: number): Promise<void> {
-    await this.locked(cd, fba, lengthFbas, (disk) => disk.attachedIo().discardPinned({ fba, lengthFbas }));
+    await this.locked(cd, fba, lengthFbas, (disk) => discard(disk, { fba, lengthFbas }));
   }
 
   /** In one step, so that no retry comes between the ranges. */
   async discardAllPinned(cd: number): Promise<void> {
     const disk = this.disk(cd);
-    await disk.locks.holding(0, Infinity, () => disk.attachedIo().discardPinned('all'));
+    await disk.locks.holding(0, Infinity, () => discard(disk, 'all'));
   }
 
   get module(): ModuleName {
@@ -223,6 +226,12 @@ export class SdLayer implements Sd {
       if (event.event === kind) callback(event.cd, event.fba, event.lengthFbas);
     });
   }
+}
+
+async function discard(disk: Disk, range: FbaRange | 'all'): Promise<void> {
+  await disk.attachedIo().discardPinned(range);
+  // That fails while other data stays pinned, and the discard has happened all the same.
+  await disk.reflector?.confirm().catch(() => {});
 }
 
 function checkHints(hints: number, allowed: number): number {

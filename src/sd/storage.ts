@@ -12,6 +12,8 @@ export interface StorageInfo {
   readonly uid: number;
   readonly gid: number;
   readonly mode: number;
+  /** Whether its lock shows to every machine that can reach it. */
+  readonly hasLocks: boolean;
   /** Absent where the storage keeps no time of its last change. */
   readonly modifiedMs?: number;
 }
@@ -23,7 +25,7 @@ export interface Storage {
   /** Takes no lock. */
   describe(): Promise<StorageInfo>;
   /** Takes the lock, which lasts until the device is closed. */
-  connect(): Promise<BlockDevice>;
+  connect(options?: { despiteLock?: boolean }): Promise<BlockDevice>;
   /** The device has been closed. */
   disconnected?(): Promise<void>;
 }
@@ -34,17 +36,25 @@ export function imageStorage(path: string, options: ImageOptions): Storage {
     readOnly: options.readOnly,
     async describe() {
       const { kind, key, realPath, sizeBytes, uid, gid, mode } = await describeImage(path, options);
-      const common = { location: realPath, sizeBytes, uid, gid, mode };
+      const common = { location: realPath, sizeBytes, uid, gid, mode, hasLocks: kind === 'file' };
       if (kind !== 'file') return { ...common, identity: key };
       // Inode numbers are reused, and device numbers change across boots; the time of birth does neither.
       const { ino, birthtimeNs, mtimeNs } = await stat(realPath, { bigint: true });
       return { ...common, identity: birthtimeNs ? `${ino}@${birthtimeNs}` : key, modifiedMs: Number(mtimeNs) / 1e6 };
     },
-    connect: () => openImage(path, options),
+    connect: ({ despiteLock } = {}) => openImage(path, { ...options, lockHeld: despiteLock }),
   };
 }
 
 export function customStorage(disk: CustomDisk, readOnly: boolean): Storage {
-  const info = { identity: `custom:${disk.name}`, location: disk.name, sizeBytes: 0, uid: 0, gid: 0, mode: 0o600 };
+  const info = {
+    identity: `custom:${disk.name}`,
+    location: disk.name,
+    sizeBytes: 0,
+    uid: 0,
+    gid: 0,
+    mode: 0o600,
+    hasLocks: false,
+  };
   return { path: disk.name, readOnly, describe: () => Promise.resolve(info), connect: async () => disk.connect() };
 }

@@ -3,7 +3,8 @@
 //     4  u32 CRC-32 of the text
 //     8  f64 the image's modification time when its owner last saw it at rest, in ms
 //    16  f64 from, and at 24 until: the times within which the owner's writes under way may have changed that. 0 at rest.
-//    32  f64 the disk's generation in a mirrored pair, or 0
+//    32  3 × f64 for a disk of a mirrored pair, else 0: the id of its generation record, the generation of this
+//        data, and the generation that is about to replace that one
 //   128  32 × u32 CRC-32 of each witness block, or 0 for unknown; only for storage without a modification time
 //   256  the text: JSON with `identity`, `location` and `sizeBytes`
 import { crc32 } from 'node:zlib';
@@ -16,7 +17,6 @@ const TEXT_AT = 256;
 const SETTLED = 1;
 const BUSY_FROM = 2;
 const BUSY_UNTIL = 3;
-const GENERATION = 4;
 
 export interface DiskIdentity {
   readonly identity: string;
@@ -26,6 +26,7 @@ export interface DiskIdentity {
 
 export class Entry {
   readonly witnesses: Uint32Array;
+  readonly generations: Float64Array;
   private readonly bytes: Buffer;
   private readonly words: Int32Array;
   private readonly numbers: Float64Array;
@@ -33,7 +34,8 @@ export class Entry {
   constructor(memory = new ArrayBuffer(ENTRY_BYTES), at = 0) {
     this.bytes = Buffer.from(memory, at, ENTRY_BYTES);
     this.words = new Int32Array(memory, at, 2);
-    this.numbers = new Float64Array(memory, at, GENERATION + 1);
+    this.numbers = new Float64Array(memory, at, BUSY_UNTIL + 1);
+    this.generations = new Float64Array(memory, at + 32, 3);
     this.witnesses = new Uint32Array(memory, at + 128, WITNESS_COUNT);
   }
 
@@ -41,12 +43,8 @@ export class Entry {
     return this.words[0] === 0;
   }
 
-  get generation(): number {
-    return this.numbers[GENERATION];
-  }
-
-  set generation(generation: number) {
-    this.numbers[GENERATION] = generation;
+  get isTagged(): boolean {
+    return this.generations[0] !== 0;
   }
 
   read(): DiskIdentity {

@@ -20,8 +20,7 @@ export class Leftover {
   retire(): void {
     this.store.retire(this.cd);
     if (this.store.header.saved) this.store.sync();
-    const sealed = this.store.sealedPages();
-    if (sealed.size === 0 || this.store.descriptors().length === 0) {
+    if (this.store.isSpent || this.store.descriptors().length === 0) {
       try {
         removeFile(this.path);
         if (this.store.header.saved) syncDirectoryOf(this.path);

@@ -30,7 +30,11 @@ export class OwnStore {
     const inheritance = new Map<number, SealedPage[]>();
     for (const cd of sealed.keys()) {
       const { pages, spares, damaged } = this.store.survey(cd, sealed);
-      if (damaged > 0) throw new SdbcError('EIO', `the safe store ${quote(this.file.path)} is damaged`);
+      if (damaged > 0)
+        throw new SdbcError(
+          'EIO',
+          `the safe store ${quote(this.file.path)} is damaged; run sdbc recover on its images`,
+        );
       for (const page of spares) this.store.unseal(page);
       inheritance.set(cd, pages);
     }

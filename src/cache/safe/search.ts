@@ -19,6 +19,8 @@ export interface Findings {
   readonly leftovers: Leftover[];
   /** Stores that bear this disk's name and cannot be read. */
   readonly unreadable: { path: string; reason: string }[];
+  /** Why other stores cannot be read. They may have data of this disk too. */
+  readonly untraced: string[];
   /** Whether a living sdbc has the disk, and what it is doing. */
   owner?: 'running' | 'closing';
 }
@@ -29,21 +31,21 @@ export function searchStores(
   places: Places,
   image: Image,
   ownPath: string | undefined,
-  warn: (message: string) => void,
+  notice: (message: string) => void,
 ): Findings {
-  const findings: Findings = { leftovers: [], unreadable: [] };
+  const findings: Findings = { leftovers: [], unreadable: [], untraced: [] };
   for (const path of directoriesOf(places).flatMap(storesIn)) {
     const fd = path === ownPath ? undefined : openOwnFile(path);
     if (fd === undefined) continue;
     const alive = isFileLocked(fd);
     try {
-      if (path.endsWith(STORE_SUFFIX)) examine(path, new Store(fd), alive, image, findings, warn);
+      if (path.endsWith(STORE_SUFFIX)) examine(path, new Store(fd), alive, image, findings, notice);
       else if (!alive && Date.now() - fstatSync(fd).mtimeMs > UNFINISHED_GRACE_MS) removeFile(path);
     } catch (error) {
       if (!(error instanceof UnreadableStore)) throw error;
       if (alive) continue;
       if (bearsName(path, image)) findings.unreadable.push({ path, reason: error.message });
-      else warn(`${quote(path)} ${error.message}, so what a killed mount left in it is not written to any image`);
+      else findings.untraced.push(unreadableMessage(path, error));
     } finally {
       closeSync(fd);
     }
@@ -52,27 +54,40 @@ export function searchStores(
   return findings;
 }
 
-/** The locations of the disks whose data a killed mount at `mountpoint` left in its safe store. */
-export function imagesLeftAt(places: Places, mountpoint: string): string[] {
-  return directoriesOf(places)
-    .flatMap(storesIn)
-    .flatMap((path) => {
-      const fd = path.endsWith(STORE_SUFFIX) ? openOwnFile(path) : undefined;
-      if (fd === undefined) return [];
-      let store: Store | undefined;
-      try {
-        if (isFileLocked(fd)) return [];
-        const mapped = (store = new Store(fd));
-        if (store.header.mountpointCrc !== crc32(mountpoint)) return [];
-        return store.descriptors().map((cd) => mapped.entry(cd).read().location);
-      } catch (error) {
-        if (error instanceof UnreadableStore) return [];
-        throw error;
-      } finally {
-        store?.unmap();
-        closeSync(fd);
-      }
-    });
+/**
+ * The locations of the disks whose data a killed mount at `mountpoint` left in its safe store, and why any dead store
+ * cannot be read: such a one may be that mount's.
+ */
+export function leftAt(places: Places, mountpoint: string): { locations: string[]; problems: string[] } {
+  const locations: string[] = [];
+  const problems: string[] = [];
+  for (const path of directoriesOf(places).flatMap(storesIn)) {
+    const fd = path.endsWith(STORE_SUFFIX) ? openOwnFile(path) : undefined;
+    if (fd === undefined) continue;
+    let store: Store | undefined;
+    try {
+      if (isFileLocked(fd)) continue;
+      store = new Store(fd);
+      if (store.header.mountpointCrc !== crc32(mountpoint)) continue;
+      for (const cd of store.descriptors()) locations.push(store.entry(cd).read().location);
+      expectNoStrays(store);
+    } catch (error) {
+      if (!(error instanceof UnreadableStore)) throw error;
+      problems.push(unreadableMessage(path, error));
+    } finally {
+      store?.unmap();
+      closeSync(fd);
+    }
+  }
+  return { locations, problems };
+}
+
+function unreadableMessage(path: string, { message }: UnreadableStore): string {
+  return `${quote(path)} ${message}, so what a killed mount left in it is not written to any image; remove it to go on`;
+}
+
+function expectNoStrays(store: Store): void {
+  if (store.sealedPages().has(-1)) throw new UnreadableStore('is damaged: it has data of a disk that it does not list');
 }
 
 function examine(
@@ -81,7 +96,7 @@ function examine(
   alive: boolean,
   image: Image,
   findings: Findings,
-  warn: (message: string) => void,
+  notice: (message: string) => void,
 ): void {
   let kept = false;
   try {
@@ -89,14 +104,12 @@ function examine(
     if (!alive && !saved && store.header.bootId !== bootId()) {
       // Its pages reached the disk in no particular order, so it could undo synced writes.
       removeFile(path);
-      warn(`removed ${quote(path)}, the safe store of a mount that ended with an earlier boot`);
-    } else if (!alive && store.sealedPages().size === 0) {
+      notice(`removed ${quote(path)}, the safe store of a mount that ended with an earlier boot`);
+    } else if (!alive && store.isSpent) {
       removeFile(path);
     } else {
       const cd = descriptorOf(store, image);
-      if (cd === undefined && !alive && store.sealedPages().has(-1)) {
-        throw new UnreadableStore('is damaged: it has data of a disk that it does not list');
-      }
+      if (cd === undefined && !alive) expectNoStrays(store);
       // The mapping of a saved file keeps its maker's lock, but saved data has no owner.
       if (cd !== undefined && alive && !saved) findings.owner = store.closing ? 'closing' : 'running';
       else if (cd !== undefined) kept = findings.leftovers.push(new Leftover(path, store, cd)) > 0;
@@ -108,16 +121,18 @@ function examine(
 
 function descriptorOf(store: Store, image: Image): number | undefined {
   let unreadable: unknown;
+  let atSamePlace: number | undefined;
   for (const cd of store.descriptors()) {
     try {
       const { identity, location } = store.entry(cd).read();
-      if (identity === image.identity || location === image.location) return cd;
+      if (identity === image.identity) return cd;
+      if (location === image.location) atSamePlace = cd;
     } catch (error) {
       unreadable = error;
     }
   }
-  if (unreadable instanceof Error) throw unreadable;
-  return undefined;
+  if (unreadable instanceof Error && atSamePlace === undefined) throw unreadable;
+  return atSamePlace;
 }
 
 function bearsName(path: string, { location }: Image): boolean {

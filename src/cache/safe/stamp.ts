@@ -12,6 +12,8 @@ import { WITNESS_COUNT, type DiskIdentity, type Entry } from './entry.js';
 const SLACK_MS = 500;
 const TICK_MS = 20;
 
+export const REPLACED = 'has been replaced';
+
 /** The first blocks, where partition tables and superblocks are, and others spread up to the last. */
 function witnessBlocks(sizeBytes: number): number[] {
   const blockCount = Math.floor(sizeBytes / BLOCK_BYTES);
@@ -33,7 +35,7 @@ async function readWitness(device: BlockDevice, block: number): Promise<number> 
 /** What has happened to the image since `entry` was stamped, in words, or nothing. */
 export async function foreignChange(entry: Entry, info: StorageInfo, device: BlockDevice): Promise<string | undefined> {
   const { identity, sizeBytes } = entry.read();
-  if (identity !== info.identity) return 'has been replaced';
+  if (identity !== info.identity) return REPLACED;
   if (device.sizeBytes < sizeBytes) return 'has shrunk';
   const written = 'has been written by something else';
   if (info.modifiedMs !== undefined) return entry.explains(info.modifiedMs) ? undefined : written;

@@ -138,6 +138,13 @@ export class Store implements PageStore {
     return pages.map(({ page, block, mask }) => ({ block, mask, data: this.memory.page(page) }));
   }
 
+  /** Whether it holds no data, and no proof for a pair that none is missing. */
+  get isSpent(): boolean {
+    const descriptors = this.descriptors();
+    if (descriptors.some((cd) => this.entry(cd).isTagged)) return false;
+    return this.sealedPages().size === 0;
+  }
+
   /** Forgets a disk and its data. */
   retire(cd: number): void {
     for (const page of this.sealedPages().get(cd) ?? []) this.unseal(page);

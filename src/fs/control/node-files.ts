@@ -20,7 +20,7 @@ export const NODE_FILES: readonly ControlFile<Mount>[] = [
     name: 'hints',
     read: ({ volumes: { sd } }) => formatHints(sd.getNodeHint()),
     write({ volumes: { sd } }, text) {
-      const hints = parseHints(text, sd.getNodeHint(), WRTHRU | FORCED_WRTHRU | NOCACHE);
+      const hints = parseHints(text, sd.node.hints, WRTHRU | FORCED_WRTHRU | NOCACHE);
       sd.clearNodeHint(sd.getNodeHint() & ~hints);
       sd.setNodeHint(hints);
     },

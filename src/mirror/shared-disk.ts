@@ -1,0 +1,170 @@
+import type { Entry } from '../cache/safe/entry.js';
+import type { Approach, Claim } from '../cache/safe/ownership.js';
+import { messageOf, quote } from '../os/errors.js';
+import type { Disk } from '../sd/disk.js';
+import type { Announced } from './frames.js';
+import type { Link } from './link.js';
+import type { GenerationRecord, RecordFile } from './record.js';
+import { Reflection } from './reflection.js';
+import type { Replicas } from './replicas.js';
+import { isSuperseded, NotOurs, Tenure } from './tenure.js';
+
+/** What a disk needs of its pair. */
+export interface PairContext {
+  readonly node: string;
+  readonly replicas: Replicas;
+  /** The link, once the peer has listed its disks over it. */
+  readonly link: Link | undefined;
+  /** Tells the peer of a change in this node's disks, and resolves when it knows or has gone. */
+  announce(): Promise<void>;
+  forgetSuperseded(disk: Disk, record: GenerationRecord): void;
+  warn(message: string): void;
+}
+
+/** A disk that both nodes may have open: who owns it, and this node's part in that. */
+export class SharedDisk {
+  /** What the peer says of the disk of this name, over the present link. */
+  private theirs: Announced | undefined;
+  private reflection: Reflection | undefined;
+  /** The peer owns a disk of this name and id, and yet the record here does not say so. */
+  private seesAnotherRecord = false;
+  /** From a successful claim until the attach is complete. */
+  recovering = false;
+  fencedTenure: number | undefined;
+
+  constructor(
+    readonly name: string,
+    readonly disk: Disk,
+    private readonly file: RecordFile,
+    private id: number,
+    private readonly pair: PairContext,
+  ) {}
+
+  get announcement(): Announced {
+    const { name, id } = this;
+    const generation = this.pair.replicas.generationOf(id);
+    return { name, id: this.seesAnotherRecord ? 0 : id, owned: this.reflection !== undefined, generation };
+  }
+
+  get isSettled(): boolean {
+    return !this.recovering && (this.reflection?.isSettled ?? true);
+  }
+
+  get peerSaysItOwns(): boolean {
+    return this.theirs?.owned === true && this.theirs.id === this.id && !this.seesAnotherRecord;
+  }
+
+  review(): Promise<void> {
+    return this.reflection?.review().catch((error) => this.pair.warn(messageOf(error))) ?? Promise.resolve();
+  }
+
+  linkLost(): void {
+    this.theirs = undefined;
+  }
+
+  async hear(theirs: Announced | undefined): Promise<void> {
+    const before = this.theirs;
+    if (before?.id === theirs?.id && before?.owned === theirs?.owned) return void (this.theirs = theirs);
+    this.theirs = theirs;
+    // It has let go on purpose, and the disk is now whoever's attaches it.
+    if (before?.owned && !theirs?.owned) this.disk.ownedByPeer = false;
+    if (theirs && theirs.id !== this.id) this.warnOfDifferentImage();
+    if (!theirs?.owned || theirs.id !== this.id) return;
+
+    const record = await this.file.read();
+    if (!this.theirs?.owned) return;
+    // A copy of an image and its record has the same id, but not the peer's later claim.
+    this.seesAnotherRecord = record?.holder !== this.pair.link?.peer?.node;
+    this.disk.ownedByPeer = !this.seesAnotherRecord && !this.disk.io;
+    if (this.seesAnotherRecord) this.warnOfDifferentImage();
+    else if (record && !this.disk.attaching) this.pair.forgetSuperseded(this.disk, record);
+    await this.pair.announce();
+  }
+
+  async approach(): Promise<Approach> {
+    const record = await this.file.read();
+    const holder = record?.holder ?? this.pair.node;
+    if (!record || holder === this.pair.node) return {};
+    const refusal = (): NotOurs =>
+      this.refuse(
+        new NotOurs(`${this.disk.label} belongs to node ${quote(holder)}; detach it there first`, record.tenure),
+      );
+    if (this.peerSaysItOwns) throw refusal();
+    return { despiteLock: this.fencedTenure === record.tenure, whenLocked: refusal };
+  }
+
+  async claim(entries: readonly Entry[], discardCommand: string): Promise<Claim> {
+    const { disk, pair, theirs } = this;
+    const tenure = await Tenure.claim(this.file, disk, {
+      node: pair.node,
+      entries,
+      replicaGeneration: pair.replicas.generationOf(this.id),
+      peerReplicaGeneration: theirs?.id === this.id ? theirs.generation : undefined,
+      fencedTenure: this.fencedTenure,
+      discardCommand,
+    }).catch((error) => {
+      throw error instanceof NotOurs ? this.refuse(error) : error;
+    });
+    this.id = tenure.record.id;
+    this.recovering = true;
+    return this.claimFor(tenure);
+  }
+
+  private claimFor(tenure: Tenure): Claim {
+    const { disk, pair } = this;
+    const held = pair.replicas.take(this.id);
+    const { generation, dirtyAt } = tenure.record;
+    let replica = held?.generation === generation && dirtyAt !== null ? held : void held?.free();
+    let renewed = false;
+    let isClean = true;
+    const reported = (work: Promise<void>): Promise<void> => work.catch((error) => pair.warn(messageOf(error)));
+    return {
+      replica: replica?.blocks(),
+      supersedes: (entry) => isSuperseded(entry, tenure.record),
+      async caughtUp() {
+        await tenure.renew();
+        renewed = true;
+        replica = void replica?.free();
+      },
+      begin: (entry) => {
+        replica = void replica?.free();
+        tenure.tag(entry);
+        disk.reflector = this.reflection = new Reflection(disk, tenure, entry, renewed, () => this.linkToReflectOver());
+        disk.ownedByPeer = this.recovering = this.seesAnotherRecord = false;
+        void pair.announce();
+        void this.review();
+      },
+      isMirrored: async () => (await this.reflection?.isMirrored()) === true,
+      leaveDirty: () => {
+        isClean = false;
+        void this.reflection?.end();
+      },
+      end: async () => {
+        const { reflection } = this;
+        if (replica) pair.replicas.giveBack(replica);
+        disk.reflector = this.reflection = undefined;
+        this.recovering = false;
+        if (!reflection) return;
+        await reflection.end();
+        if (isClean) await reported(tenure.renew());
+        await pair.announce();
+      },
+      release: () => reported(tenure.release()),
+    };
+  }
+
+  private linkToReflectOver(): Link | undefined {
+    const { link } = this.pair;
+    return this.theirs?.id === this.id && !this.theirs.owned ? link : undefined;
+  }
+
+  private refuse(error: NotOurs): NotOurs {
+    this.disk.ownedByPeer = true;
+    return error;
+  }
+
+  private warnOfDifferentImage(): void {
+    const cause = `the peer's ${quote(this.name)} is a different image, or the peer does not see ${quote(this.file.path)}`;
+    this.pair.warn(`${cause}; it is not mirrored, and its writes go through to the disk`);
+  }
+}

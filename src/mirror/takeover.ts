@@ -1,0 +1,66 @@
+import { messageOf, quote } from '../os/errors.js';
+import type { SdLayer } from '../sd/sd.js';
+import type { SharedDisk } from './shared-disk.js';
+import { NotOurs } from './tenure.js';
+
+const RETRY_MS = 400;
+const FENCE_RETRY_MS = 2000;
+
+export interface TakeoverContext {
+  /** Whether a peer that has been heard before is silent now. */
+  mayFence(): boolean;
+  /** Resolves only when the peer can no longer write. */
+  readonly fence?: () => Promise<void>;
+  notice(message: string): void;
+  warn(message: string): void;
+}
+
+/** Attaches the disks of a peer that has gone. Each attach still needs the lock, or a fence. */
+export class Takeover {
+  private notBeforeMs = 0;
+
+  constructor(
+    private readonly sd: SdLayer,
+    private readonly context: TakeoverContext,
+  ) {}
+
+  /** Begins a round, unless one is under way or has just ended. */
+  consider(disks: readonly SharedDisk[]): void {
+    const { clock } = this.sd.node;
+    if (disks.length === 0 || clock.nowMs() < this.notBeforeMs) return;
+    this.notBeforeMs = Infinity;
+    void this.round(disks).then((delayMs) => (this.notBeforeMs = clock.nowMs() + delayMs));
+  }
+
+  /** Resolves to how long to wait before the next. */
+  private async round(disks: readonly SharedDisk[]): Promise<number> {
+    const { context } = this;
+    // Noted before the fence, which says nothing of a peer that attaches again after it.
+    const tenures = await Promise.all(disks.map((shared) => this.attach(shared)));
+    const blocked = disks.filter((_, index) => tenures[index] !== undefined);
+    if (blocked.length === 0 || !context.fence || !context.mayFence()) return RETRY_MS;
+    try {
+      await context.fence();
+    } catch (error) {
+      context.warn(`${messageOf(error)}; the peer keeps its disks`);
+      return FENCE_RETRY_MS;
+    }
+    context.notice('the fence command has succeeded');
+    disks.forEach((shared, index) => (shared.fencedTenure = tenures[index]));
+    await Promise.all(blocked.map((shared) => this.attach(shared)));
+    return FENCE_RETRY_MS;
+  }
+
+  /** Resolves to the tenure that stands in the way, if a fence would help. */
+  private async attach(shared: SharedDisk): Promise<number | undefined> {
+    if (!shared.disk.ownedByPeer) return undefined;
+    try {
+      await this.sd.descriptors.attach(shared.disk);
+      this.context.notice(`took over ${quote(shared.name)} from the peer`);
+    } catch (error) {
+      this.context.warn(`cannot take over ${quote(shared.name)}: ${messageOf(error)}`);
+      if (error instanceof NotOurs) return error.tenure;
+    }
+    return undefined;
+  }
+}

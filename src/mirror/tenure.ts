@@ -1,0 +1,121 @@
+// One node's hold on a disk's generation record, from its claim to its release. A claim is one of these cases:
+//
+//   the other node holds it, and no lock or fence shows that it is dead     refuse
+//   acknowledged writes may be missing, and a current copy is at hand       replay that
+//   they may be missing, and neither node has a copy any more               go on: as after a power cut
+//   they may be missing, and the other node may have them                   refuse, unless the user gives them up
+//   nothing is missing                                                      go on
+import { randomInt } from 'node:crypto';
+import type { Entry } from '../cache/safe/entry.js';
+import { quote, SdbcError } from '../os/errors.js';
+import type { Disk } from '../sd/disk.js';
+import type { GenerationRecord, RecordFile } from './record.js';
+
+export function newToken(): number {
+  return randomInt(1, 2 ** 48);
+}
+
+export function blankRecord(): GenerationRecord {
+  return { id: newToken(), generation: newToken(), tenure: newToken(), holder: null, dirtyAt: null };
+}
+
+/** The disk is the other node's, as far as this one can tell. */
+export class NotOurs extends SdbcError {
+  constructor(
+    message: string,
+    /** Set if a fence against this tenure would settle it. */
+    readonly tenure?: number,
+  ) {
+    super('EBUSY', message);
+  }
+}
+
+export interface Claimant {
+  readonly node: string;
+  readonly entries: readonly Entry[];
+  /** The generation of the replica that this node holds. */
+  readonly replicaGeneration?: number;
+  /** That of the peer's replica, 0 for none; unknown without a link. */
+  readonly peerReplicaGeneration?: number;
+  /** A fence has succeeded against this tenure. */
+  readonly fencedTenure?: number;
+  /** The user has said that the other node is gone, and its data with it. */
+  readonly abandonsPeer?: boolean;
+  readonly discardCommand: string;
+}
+
+export class Tenure {
+  private constructor(
+    private readonly file: RecordFile,
+    private readonly node: string,
+    public record: GenerationRecord,
+  ) {}
+
+  static async claim(file: RecordFile, disk: Disk, claimant: Claimant): Promise<Tenure> {
+    const { node, abandonsPeer, discardCommand } = claimant;
+    let refusal: NotOurs | undefined;
+    const record = await file.update((found = blankRecord()) => {
+      const { holder, dirtyAt, generation } = found;
+      const provedDead = (disk.info.hasLocks && file.hasLocks) || claimant.fencedTenure === found.tenure;
+      if (holder !== null && holder !== node && !provedDead && !abandonsPeer) {
+        const cure = `detach it there, or give --fence-command; if that node is gone for good, run: ${discardCommand}`;
+        throw new NotOurs(
+          `${disk.label} has no lock, and node ${quote(holder)} may still write it; ${cure}`,
+          found.tenure,
+        );
+      }
+      const atHand = claimant.replicaGeneration === generation || claimant.entries.some((entry) => isOf(entry, found));
+      const { peerReplicaGeneration = generation } = claimant;
+      const lostForGood = dirtyAt === node && peerReplicaGeneration !== generation;
+      if (dirtyAt === null || atHand || lostForGood || abandonsPeer)
+        return { ...found, holder: node, tenure: newToken() };
+
+      const cure = `start both nodes of the pair; to go on without those writes, run: ${discardCommand}`;
+      refusal = new NotOurs(`the other node may hold acknowledged writes that ${disk.label} lacks; ${cure}`);
+      // This node's earlier self is dead, and saying so spares the peer a fence.
+      return holder === node ? { ...found, holder: null } : found;
+    });
+    if (refusal) throw refusal;
+    return new Tenure(file, node, record);
+  }
+
+  tag(entry: Entry, next = this.record.generation): void {
+    entry.generations[1] = this.record.generation;
+    entry.generations[2] = next;
+    entry.generations[0] = this.record.id;
+  }
+
+  /** Voids every copy of dirty data but `entry`'s. Every acknowledged write must be on the disk. */
+  async renew(entry?: Entry): Promise<void> {
+    const generation = newToken();
+    // The entry is current under both, wherever a crash falls.
+    if (entry) this.tag(entry, generation);
+    await this.change({ generation, dirtyAt: null });
+  }
+
+  /** Must precede the first write that is acknowledged before it is on the disk. */
+  expose(): Promise<void> {
+    return this.change({ dirtyAt: this.node });
+  }
+
+  release(): Promise<void> {
+    return this.change({ holder: null });
+  }
+
+  private async change(fields: Partial<GenerationRecord>): Promise<void> {
+    this.record = await this.file.update((found) => {
+      if (found?.tenure === this.record.tenure) return { ...found, ...fields };
+      const what = `the generation record ${quote(this.file.path)} has been removed, or taken over by another node`;
+      throw new SdbcError('EIO', `${what}; detach the disk here`);
+    });
+  }
+}
+
+/** An entry from before the disk had this record is judged by its stamp alone. */
+export function isSuperseded(entry: Entry, record: GenerationRecord): boolean {
+  return entry.generations[0] === record.id && !isOf(entry, record);
+}
+
+function isOf({ generations }: Entry, { id, generation }: GenerationRecord): boolean {
+  return generations[0] === id && (generations[1] === generation || generations[2] === generation);
+}

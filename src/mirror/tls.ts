@@ -1,0 +1,99 @@
+// TLS with the shared key as its pre-shared key. Only one cipher suite is allowed, and it has no certificates, so
+// neither side can complete a handshake without the key. Its key exchange keeps old traffic secret if the key leaks.
+import { createHash } from 'node:crypto';
+import { connect, createServer, type Server, type TLSSocket } from 'node:tls';
+import { codeOf, describeErrno, quote, SdbcError } from '../os/errors.js';
+import type { Connection, Network } from './network.js';
+
+export interface Endpoint {
+  readonly host: string;
+  readonly port: number;
+}
+
+const IDENTITY = 'sdbc';
+const SUITE = { ciphers: 'ECDHE-PSK-CHACHA20-POLY1305', minVersion: 'TLSv1.2', maxVersion: 'TLSv1.2' } as const;
+const HANDSHAKE_TIMEOUT_MS = 2000;
+const MAX_CONNECTIONS = 256;
+const WRONG_KEY = /BAD_RECORD_MAC|DECRYPT/;
+
+export function formatEndpoint({ host, port }: Endpoint): string {
+  return host.includes(':') ? `[${host}]:${port}` : `${host}:${port}`;
+}
+
+export class TlsNetwork implements Network {
+  private readonly psk: Buffer;
+  private server: Server | undefined;
+
+  constructor(
+    private readonly own: Endpoint,
+    private readonly peer: Endpoint,
+    key: Uint8Array,
+  ) {
+    this.psk = createHash('sha256').update(key).digest();
+  }
+
+  listen(onConnection: (connection: Connection) => void, onRefused: (why: string) => void): Promise<void> {
+    const pskCallback = (_: TLSSocket, identity: string): Buffer | null => (identity === IDENTITY ? this.psk : null);
+    const server = (this.server = createServer({
+      ...SUITE,
+      pskCallback,
+      handshakeTimeout: HANDSHAKE_TIMEOUT_MS,
+      noDelay: true,
+    }));
+    server.maxConnections = MAX_CONNECTIONS;
+    server.on('secureConnection', (socket) => onConnection(wrap(socket, socket.remoteAddress ?? 'an unknown address')));
+    server.on('tlsClientError', (error, socket) => {
+      const from = socket.remoteAddress ? ` from ${socket.remoteAddress}` : '';
+      socket.destroy();
+      onRefused(`refused a connection${from}: ${explain(error) ?? 'it did not complete a TLS handshake'}`);
+    });
+    return new Promise((resolve, reject) => {
+      server.on('error', (error) => {
+        const problem = `cannot listen on ${quote(formatEndpoint(this.own))} (${describeErrno(codeOf(error))})`;
+        reject(new SdbcError(codeOf(error), `${problem}; give --listen an address of this machine and a free port`));
+      });
+      server.listen(this.own, resolve);
+    });
+  }
+
+  dial(onConnection: (connection: Connection) => void, onFailed: (why?: string) => void): void {
+    const remote = formatEndpoint(this.peer);
+    const socket = connect({
+      ...SUITE,
+      ...this.peer,
+      pskCallback: () => ({ psk: this.psk, identity: IDENTITY }),
+      checkServerIdentity: () => undefined,
+    });
+    let why: string | undefined;
+    const failed = (): void => onFailed(why && `cannot pair with ${remote}: ${why}`);
+    const timer = setTimeout(() => socket.destroy(), HANDSHAKE_TIMEOUT_MS);
+    socket.on('error', (error: Error) => (why = explain(error))).once('close', failed);
+    socket.once('secureConnect', () => {
+      clearTimeout(timer);
+      socket.off('close', failed).setNoDelay(true);
+      onConnection(wrap(socket, remote));
+    });
+  }
+
+  close(): void {
+    this.server?.close();
+  }
+}
+
+function explain(error: Error): string | undefined {
+  const { code = '' } = error as { code?: string };
+  if (WRONG_KEY.test(code)) return 'it has a different key; give both nodes the same --peer-key-file';
+  if (code === 'ENOTFOUND') return 'its name does not resolve; check --peer';
+  return code.startsWith('ERR_SSL') ? `it does not speak this protocol (${code})` : undefined;
+}
+
+function wrap(socket: TLSSocket, remote: string): Connection {
+  // Every error ends in 'close'.
+  socket.on('error', () => {});
+  return {
+    remote,
+    send: (bytes) => void socket.write(bytes),
+    listen: (onData, onClose) => void socket.on('data', onData).once('close', onClose),
+    close: () => socket.destroy(),
+  };
+}
