@@ -3,8 +3,21 @@ import { expect, test } from 'vitest';
 import { expectContent, expectErrno, fsync, MIB, writeAt } from '../support/bytes.js';
 import { expectRefusal, outputOf, waitFor } from '../support/run.js';
 import {
-  crashBox, expectSettled, mountFaulty, NEW, OLD, PATCH, PATCH_AT, PATCH_BYTES, PATCH_RANGE, restartServer,
-  savedFiles, SMALL_CACHE, storesOf, writePinned, writeUnflushed,
+  crashBox,
+  expectSettled,
+  mountFaulty,
+  NEW,
+  OLD,
+  PATCH,
+  PATCH_AT,
+  PATCH_BYTES,
+  PATCH_RANGE,
+  restartServer,
+  savedFiles,
+  SMALL_CACHE,
+  storesOf,
+  writePinned,
+  writeUnflushed,
 } from './rig.js';
 
 /** Checks that the mount has ended, leaving one private saved file from which the next mount recovers. */

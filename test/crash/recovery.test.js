@@ -4,8 +4,20 @@ import { describe, expect, test } from 'vitest';
 import { expectContent, MIB, noise, writeAt } from '../support/bytes.js';
 import { expectRefusal, outputOf, waitFor } from '../support/run.js';
 import {
-  crashBox, deadMount, expectSettled, killServer, mountFaulty, NEW, OLD, outlastSlack, PATCH, PATCH_AT, PATCH_BYTES,
-  runPrinted, storesOf, writeUnflushed,
+  crashBox,
+  deadMount,
+  expectSettled,
+  killServer,
+  mountFaulty,
+  NEW,
+  OLD,
+  outlastSlack,
+  PATCH,
+  PATCH_AT,
+  PATCH_BYTES,
+  runPrinted,
+  storesOf,
+  writeUnflushed,
 } from './rig.js';
 
 describe('after the server and its supervisor are killed', () => {
@@ -112,7 +124,9 @@ describe('during the drain', () => {
     const mount = await mountFaulty(box);
     await writeUnflushed(mount);
     const { child, done } = box.start([...box.command, 'unmount', 'mnt']);
-    await waitFor('the flush', async () => (await box.run(['ls', '-l', `/proc/${child.pid}/fd`])).stdout.includes('flush'));
+    await waitFor('the flush', async () =>
+      (await box.run(['ls', '-l', `/proc/${child.pid}/fd`])).stdout.includes('flush'),
+    );
     await killServer(mount);
     await mount.set('dev/disk.img/faults', 'none');
     outputOf(await done);

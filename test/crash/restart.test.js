@@ -5,8 +5,19 @@ import { expectContent, expectErrno, MIB, patched, withFile, writeAt } from '../
 import { expectRefusal, isRunning, outputOf, waitFor } from '../support/run.js';
 import { transports } from '../support/transports.js';
 import {
-  crashBox, expectSettled, killServer, mountFaulty, NEW, OLD, PATCH, PATCH_AT, PATCH_RANGE,
-  restartServer, SMALL_CACHE, writePinned, writeUnflushed,
+  crashBox,
+  expectSettled,
+  killServer,
+  mountFaulty,
+  NEW,
+  OLD,
+  PATCH,
+  PATCH_AT,
+  PATCH_RANGE,
+  restartServer,
+  SMALL_CACHE,
+  writePinned,
+  writeUnflushed,
 } from './rig.js';
 
 async function expectLocked(box) {
@@ -89,7 +100,7 @@ describe('what carries over a restart', () => {
     await mendAndUnmount(box, mount);
   });
 
-  test('a block device and its data', async () => {
+  test('a hung block device and its data', async () => {
     const box = crashBox();
     const { device } = await box.loopDevice('disk.img');
     const mount = await mountFaulty(box, `disk.img=${device}`, 'mnt');
@@ -163,9 +174,7 @@ test.each(transports.filter(({ transport }) => transport === 'fuse-native'))(
     const mount = await mountFaulty(box);
     await writeUnflushed(mount);
     const file = await open(mount.disk(), 'r+');
-    const waiting = expectErrno(file.sync(), 'ECONNABORTED', 'ENOTCONN');
-    await restartServer(mount);
-    await waiting;
+    await Promise.all([expectErrno(file.sync(), 'ECONNABORTED', 'ENOTCONN'), restartServer(mount)]);
     await expectErrno(file.write(OLD, 0, 512, 0), 'ENOTCONN');
     await file.close().catch(() => {});
     await mount.set('dev/disk.img/faults', 'none');
@@ -188,10 +197,10 @@ describe('a mount that cannot go on', () => {
     const box = crashBox();
     const { done, mount } = await inForeground(box);
     await writeUnflushed(mount);
-    const waiting = expectErrno(readFile(mount.disk()), 'ECONNABORTED', 'ENOTCONN', 'ENOENT');
+    const waiting = readFile(mount.disk()).catch((error) => error.code);
     for (let kills = 0; kills < 40 && isRunning(mount.supervisorPid); kills++) await killServer(mount);
     expectRefusal(await done, 1, /crash loop/, /every acknowledged write is on its image/);
-    await waiting;
+    expect(await waiting).toBeOneOf(['ECONNABORTED', 'ENOTCONN', 'ENOENT']);
     expect(box.isMounted()).toBe(false);
     await expectSettled(box);
   });

@@ -77,7 +77,8 @@ export function outlastSlack() {
 
 function serverOf({ supervisorPid }) {
   const children = readFileSync(`/proc/${supervisorPid}/task/${supervisorPid}/children`, 'utf8');
-  return children.split(' ').filter(Boolean).map(Number).find(isRunning);
+  const isServer = (pid) => readFileSync(`/proc/${pid}/cmdline`, 'utf8').includes('server-main');
+  return children.split(' ').filter(Boolean).map(Number).find(isServer);
 }
 
 /** Kills the server, and waits until the supervisor has started another or has ended. */
@@ -88,7 +89,7 @@ export async function killServer(mount) {
     try {
       mount.pid = serverOf(mount) ?? killed;
     } catch {
-      // The supervisor has ended.
+      // A process has ended meanwhile.
     }
     return mount.pid !== killed || !isRunning(mount.supervisorPid);
   });

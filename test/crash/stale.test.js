@@ -3,8 +3,20 @@ import { describe, expect, test } from 'vitest';
 import { expectContent, KIB, MIB, noise, patched, writeAt } from '../support/bytes.js';
 import { expectRefusal, outputOf } from '../support/run.js';
 import {
-  crashBox, deadMount, expectSettled, mountFaulty, NEW, OLD, outlastSlack, PATCH, PATCH_AT, PATCH_BYTES,
-  runPrinted, SMALL_CACHE, storesOf, writeUnflushed,
+  crashBox,
+  deadMount,
+  expectSettled,
+  mountFaulty,
+  NEW,
+  OLD,
+  outlastSlack,
+  PATCH,
+  PATCH_AT,
+  PATCH_BYTES,
+  runPrinted,
+  SMALL_CACHE,
+  storesOf,
+  writeUnflushed,
 } from './rig.js';
 
 const OTHER = noise(MIB, 3);
@@ -22,7 +34,12 @@ describe.each(['--apply', '--discard'])('stale data is refused, and the printed 
     await outlastSlack();
     await writeAt(image, 0, OTHER);
     const refusal = await box.sdbc('mount', ...SMALL_CACHE, ...args);
-    expectRefusal({ ...refusal, stderr: refusal.stderr.replace(/.*dead mount.*\n/, '') }, 1, /written by something else/, PATCH_BYTES);
+    expectRefusal(
+      { ...refusal, stderr: refusal.stderr.replace(/.*dead mount.*\n/, '') },
+      1,
+      /written by something else/,
+      PATCH_BYTES,
+    );
     expect(box.isMounted()).toBe(false);
     await expectContent(image, OTHER);
     await runPrinted(box, refusal, option);

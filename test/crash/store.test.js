@@ -4,9 +4,7 @@ import { expectContent, MIB, noise, writeAt } from '../support/bytes.js';
 import { isolate } from '../support/namespace.js';
 import { expectRefusal, outputOf, waitFor } from '../support/run.js';
 import { asUser, sandbox } from '../support/sandbox.js';
-import {
-  crashBox, expectSettled, mountFaulty, NEW, PATCH, PATCH_AT, restartServer, storesOf,
-} from './rig.js';
+import { crashBox, expectSettled, mountFaulty, NEW, PATCH, PATCH_AT, restartServer, storesOf } from './rig.js';
 
 test('only its owner can read the store, whatever the umask', async () => {
   const box = sandbox();
