@@ -105,8 +105,10 @@ describe('what carries over a restart', () => {
     const { device } = await box.loopDevice('disk.img');
     const mount = await mountFaulty(box, `disk.img=${device}`, 'mnt');
     await writeUnflushed(mount);
-    await restartServer(mount);
-    expect(await mount.get('dev/disk.img/state')).toBe('attached');
+    await killServer(mount);
+    // The mount must not wait for the disk, whose commands take 30 s to time out.
+    const state = await box.run(['cat', mount.control('dev/disk.img/state')], { timeoutMs: 20_000 });
+    expect(outputOf(state)).toBe('attached\n');
     await mendAndUnmount(box, mount);
   });
 
