@@ -56,14 +56,19 @@ export class Arena {
     this.space.charge(this.strays, pages, pages);
   }
 
+  /** Evicting such a slot would free no page, so it must not stay in the cache. */
+  isCleanButLent(slot: Slot): boolean {
+    return this.table.dirty[slot] === 0 && this.pool.isLent(this.table.page[slot]);
+  }
+
   /** Keeps pages from reuse for as long as a transfer that failed with `error` may still touch them. */
-  protectFrom(error: unknown, pages: readonly number[]): void {
+  protectFrom(error: unknown, pages: readonly number[], reader?: Account): void {
     if (!(error instanceof AbandonedTransfer)) return;
     for (const page of pages) this.pool.lend(page);
-    this.chargeStrays(pages.length);
+    if (reader) reader.abandoned += pages.length;
     void error.released.then(() => {
       for (const page of pages) this.pool.endLoan(page);
-      this.chargeStrays(-pages.length);
+      if (reader) reader.abandoned -= pages.length;
       this.space.wake();
     });
   }

@@ -2,7 +2,7 @@ import type { SdbcError } from '../os/errors.js';
 import type { BlockDevice } from '../scsi/block-device.js';
 import { BLOCK_FBAS, blockOf, type DirtyBlock, type FbaRange } from '../sd/blocks.js';
 import type { Disk } from '../sd/disk.js';
-import { DONE, HIT, LAST_USE, NOCACHE, RDBUF, WRBUF, WRITE_THROUGH, type Status } from '../sd/flags.js';
+import { DONE, HIT, NOCACHE, RDBUF, WRBUF, WRITE_THROUGH, type Status } from '../sd/flags.js';
 import { Handle } from '../sd/handle.js';
 import type { Awaitable } from '../sd/interface.js';
 import type { DiskIo } from '../sd/module.js';
@@ -16,7 +16,7 @@ import { Reader } from './reader.js';
 import type { Access } from './replacement.js';
 import { tooBig, type Account, type Purpose } from './space.js';
 import { Streams } from './streams.js';
-import { Writer } from './writer.js';
+import { chargeFor, Writer } from './writer.js';
 
 /** The cache's side of one attached disk: it chooses the path for each call, and the parts do the work. */
 export class CachedDisk implements DiskIo {
@@ -29,7 +29,7 @@ export class CachedDisk implements DiskIo {
   private readonly readStreams = new Streams();
   private readonly writeStreams = new Streams();
   /** A read buffer for moments within one tick. */
-  private readonly scratch = new Handle();
+  private readonly scratch = Handle.brief();
 
   constructor(
     private readonly arena: Arena,
@@ -97,17 +97,19 @@ export class CachedDisk implements DiskIo {
         ? HIT
         : this.reader.fill(handle, fba, lengthFbas).then(() => DONE);
     }
-    const source = this.sourceFor(handle, fba, lengthFbas, new Handle());
+    const source = this.sourceFor(handle, fba, lengthFbas, Handle.brief());
     if (this.reader.has(source, fba, lengthFbas)) {
       this.writer.load(handle, source);
       return HIT;
     }
-    const holding = this.withRoom(handle, source.blockCount, 'read', () => this.holdSource(source));
+    const holding = this.withRoom(handle, source.blockCount - handle.blockCount, 'reserved', () =>
+      this.holdSource(source),
+    );
     return Promise.resolve(holding).then(() => this.loadFromDisk(handle, source));
   }
 
   write(handle: Handle, fba: number, lengthFbas: number, flags: number): Awaitable<Status> {
-    if (flags & LAST_USE) {
+    if (handle.brief) {
       this.commit(handle, fba, lengthFbas, flags);
       return this.acknowledge(handle, flags);
     }
@@ -160,7 +162,7 @@ export class CachedDisk implements DiskIo {
     const { table, space } = this.arena;
     // A restarted server has inherited them already.
     const missing = blocks.filter(({ block, mask }) => mask & ~table.dirty[table.find(this.disk.cd, block)]);
-    if (missing.length > space.available) throw tooBig(missing.length);
+    if (missing.length > space.available) throw tooBig();
     for (const block of missing) this.writer.restore(block);
     this.pins.pin(this.dirty.slots(), failure);
     this.flusher.nudge();
@@ -199,7 +201,7 @@ export class CachedDisk implements DiskIo {
   }
 
   private async allocForWrite(handle: Handle): Promise<void> {
-    const source = handle.flags & RDBUF ? this.sourceFor(handle, handle.fba, handle.lengthFbas, new Handle()) : null;
+    const source = handle.flags & RDBUF ? this.sourceFor(handle, handle.fba, handle.lengthFbas, Handle.brief()) : null;
     // Both sets of pages are taken in one step: holding one while waiting for the other could deadlock.
     await this.withRoom(handle, pagesForWrite(handle), 'write', () => {
       if (source) this.holdSource(source);
@@ -236,7 +238,9 @@ export class CachedDisk implements DiskIo {
 
   private commitCopy(handle: Handle, fba: number, lengthFbas: number, flags: number): Promise<void> | undefined {
     const pages = blockOf(fba + lengthFbas - 1) - blockOf(fba) + 1;
-    return this.withRoom(handle, pages, 'write', () => this.commit(handle, fba, lengthFbas, flags));
+    return this.withRoom(handle, pages - handle.blockCount, 'reserved', () =>
+      this.commit(handle, fba, lengthFbas, flags),
+    );
   }
 
   private commit(handle: Handle, fba: number, lengthFbas: number, flags: number): void {
@@ -261,7 +265,7 @@ export class CachedDisk implements DiskIo {
   private withRoom(handle: Handle, pages: number, purpose: Purpose, take: () => void): Promise<void> | undefined {
     const { space } = this.arena;
     if (space.admitsNow(this.account, pages, purpose)) return void take();
-    if (space.isHopeless(pages)) throw tooBig(pages);
+    if (space.isHopeless(this.account, pages, purpose)) throw tooBig();
     handle.disconnect();
     return space.whenRoom(this.account, pages, purpose, take);
   }
@@ -272,7 +276,7 @@ export class CachedDisk implements DiskIo {
 }
 
 function pagesForWrite(handle: Handle): number {
-  return handle.flags & RDBUF ? 2 * handle.blockCount : handle.blockCount;
+  return handle.flags & RDBUF ? 2 * handle.blockCount : chargeFor(handle);
 }
 
 /** A stream that goes on within a block has not used that block again. */

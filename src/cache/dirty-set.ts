@@ -93,7 +93,7 @@ export class DirtySet {
     if (mask === before) return;
     this.arena.table.pinned[slot] = mask;
     this.disk.stats.pinnedBytes += maskBytes(mask) - maskBytes(before);
-    this.arena.space.charge(this.account, 0, Number(mask !== 0) - Number(before !== 0));
+    this.arena.space.chargePinned(this.account, Number(mask !== 0) - Number(before !== 0));
   }
 
   /** In block order. */

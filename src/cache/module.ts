@@ -44,6 +44,6 @@ export class CacheModule implements SdModule {
 
   /** Gives the memory back, unless a hung transfer may still touch it. */
   close(): void {
-    if (this.arena.pool.loanCount === 0) this.arena.store.unmap();
+    if (this.arena.pool.loanCount === 0) this.arena.store.blank();
   }
 }

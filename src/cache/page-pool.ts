@@ -42,6 +42,10 @@ export class PagePool {
     }
   }
 
+  isLent(page: number): boolean {
+    return this.loans[page] !== 0;
+  }
+
   lend(page: number): void {
     this.loans[page]++;
     this.loanCount++;

@@ -1,4 +1,4 @@
-import { mapMemory, unmapMemory } from '../os/memory.js';
+import { blankMemory, mapMemory } from '../os/memory.js';
 import { BLOCK_BYTES } from '../sd/blocks.js';
 import { PageMemory } from '../sd/page-memory.js';
 
@@ -18,7 +18,8 @@ export interface PageStore {
   /** Records, atomically, that a page holds dirty FBAs. Those must not change until it is unsealed. */
   seal(page: number, cd: number, block: number, mask: number): void;
   unseal(page: number): void;
-  unmap(): void;
+  /** Frees the memory. A buffer that a caller has kept reads as zeros. */
+  blank(): void;
 }
 
 /** Memory that dies with the process, so that there is nothing to record. */
@@ -35,7 +36,7 @@ export class VolatileStore implements PageStore {
 
   unseal(): void {}
 
-  unmap(): void {
-    unmapMemory(this.memory.address, this.pageCount * BLOCK_BYTES);
+  blank(): void {
+    blankMemory(this.memory.address, this.pageCount * BLOCK_BYTES);
   }
 }

@@ -1,6 +1,7 @@
 import { toSdbcError, type SdbcError } from '../os/errors.js';
 import { FBA_BYTES, type BlockDevice } from '../scsi/block-device.js';
-import { blockOf } from '../sd/blocks.js';
+import { SegmentCursor } from '../scsi/segments.js';
+import { BLOCK_FBAS, blockOf } from '../sd/blocks.js';
 import type { Disk } from '../sd/disk.js';
 import { forEachConcurrently, TransferBuilder, type Transfer } from '../sd/transfers.js';
 import type { Arena } from './arena.js';
@@ -10,6 +11,8 @@ import type { DirtySet } from './dirty-set.js';
 const MAX_PASS_BLOCKS = 4096;
 const MAX_TRANSFER_FBAS = 2048;
 const CONCURRENT_WRITES = 64;
+/** A refused transfer is tried in halves, so that one bad block does not pin its neighbours. This bounds the cost. */
+const MAX_SPLITS = 32;
 
 /** One batch of write-back: the oldest dirty blocks and their dirty neighbours, sorted and merged. */
 export class Pass {
@@ -25,6 +28,7 @@ export class Pass {
   /** Whether the disk stopped answering. The rest of the pass is then not tried. */
   hung = false;
 
+  private splitsLeft = MAX_SPLITS;
   private readonly blocks: Float64Array;
   private readonly pages: number[] = [];
   private readonly transfers: Transfer[];
@@ -53,18 +57,26 @@ export class Pass {
   /** With `mayForce`, a lone transfer is made durable at once, which saves a second trip to the disk. */
   async write(device: BlockDevice, mayForce: boolean, onProgress: () => void): Promise<void> {
     this.forced = mayForce && this.transfers.length === 1;
-    await forEachConcurrently(this.transfers, CONCURRENT_WRITES, async (transfer) => {
+    const attempt = async (transfer: Transfer): Promise<void> => {
       if (this.hung) return void this.refuse(transfer);
       try {
         await device.write(transfer.fba, transfer.segments, this.forced);
         this.disk.stats.diskWriteBytes += transfer.lengthFbas * FBA_BYTES;
         onProgress();
-      } catch (error) {
+      } catch (cause) {
+        const error = toSdbcError(cause);
+        const halves = error.code === 'EIO' && this.splitsLeft > 0 ? halvesOf(transfer) : undefined;
+        if (halves) {
+          this.splitsLeft--;
+          for (const half of halves) await attempt(half);
+          return;
+        }
         this.arena.protectFrom(error, this.refuse(transfer));
-        this.error = toSdbcError(error);
-        this.hung ||= this.error.code === 'ETIMEDOUT';
+        this.error = error;
+        this.hung ||= error.code === 'ETIMEDOUT';
       }
-    });
+    };
+    await forEachConcurrently(this.transfers, CONCURRENT_WRITES, attempt);
     for (const page of this.pages) this.arena.pool.endLoan(page);
   }
 
@@ -93,4 +105,17 @@ export class Pass {
     for (const slot of this.slots.slice(from, to)) this.refused.add(slot);
     return this.pages.slice(from, to);
   }
+}
+
+/** Cut at the edge of a block; nothing for a transfer within one. */
+function halvesOf({ fba, lengthFbas, segments }: Transfer): Transfer[] | undefined {
+  const first = blockOf(fba);
+  const last = blockOf(fba + lengthFbas - 1);
+  if (first === last) return undefined;
+  const middle = Math.ceil((first + last) / 2) * BLOCK_FBAS;
+  const cursor = new SegmentCursor(segments);
+  return [
+    { fba, lengthFbas: middle - fba, segments: [...cursor.take((middle - fba) * FBA_BYTES)] },
+    { fba: middle, lengthFbas: fba + lengthFbas - middle, segments: [...cursor.take(Infinity)] },
+  ];
 }

@@ -28,6 +28,7 @@ export class Pins {
       cause: error,
     });
     this.arena.space.refuse(this.account, 'write', this.failure);
+    this.arena.space.refuse(this.account, 'reserved', this.failure);
     if (wasSound) this.disk.node.events.emit({ event: 'failed', cd: this.disk.cd, error: this.failure });
     this.announce('pinned', fresh);
   }
@@ -36,7 +37,10 @@ export class Pins {
   clean(slots: readonly Slot[]): void {
     const { table } = this.arena;
     const unpinned = this.failure ? this.announcedRanges(slots) : [];
-    for (const slot of slots) this.dirty.clear(slot, table.dirty[slot]);
+    for (const slot of slots) {
+      this.dirty.clear(slot, table.dirty[slot]);
+      if (this.arena.isCleanButLent(slot) && !this.arena.replacement.isHeld(slot)) this.arena.drop(slot);
+    }
     this.shrunk('unpinned', unpinned);
   }
 
@@ -58,6 +62,9 @@ export class Pins {
     const allowed = (slot: Slot): boolean => (wanted(slot) & ~(table.pinned[slot] & table.pinnable[slot])) === 0;
     if (slots.length !== last - first + 1 || !slots.every(allowed)) {
       throw new SdbcError('EINVAL', `FBA ${fba} length ${lengthFbas} of ${this.disk.label} is not all pinned`);
+    }
+    if (slots.some((slot) => this.arena.pool.isLent(table.page[slot]))) {
+      throw new SdbcError('EBUSY', `${this.disk.label} hangs on a write of that data, which may still land`);
     }
     for (const slot of slots) {
       table.valid[slot] &= ~wanted(slot);

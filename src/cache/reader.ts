@@ -3,7 +3,7 @@
 import { FBA_BYTES, type BlockDevice } from '../scsi/block-device.js';
 import { blockOf, maskOf } from '../sd/blocks.js';
 import type { Disk } from '../sd/disk.js';
-import { BRIEF, READ_PAST_CACHE } from '../sd/flags.js';
+import { READ_PAST_CACHE } from '../sd/flags.js';
 import type { Handle } from '../sd/handle.js';
 import { forEachConcurrently, TransferBuilder, type Transfer } from '../sd/transfers.js';
 import type { Arena } from './arena.js';
@@ -109,7 +109,7 @@ export class Reader {
     const { table, replacement } = this.arena;
     for (let index = 0; index < handle.blockCount; index++) {
       const slot = this.slotAt(handle, index);
-      if (table.valid[slot] === 0) this.arena.drop(slot);
+      if (table.valid[slot] === 0 || this.arena.isCleanButLent(slot)) this.arena.drop(slot);
       else replacement.letGo(slot);
     }
     this.charge(handle, -1);
@@ -120,7 +120,7 @@ export class Reader {
     try {
       await this.device.read(fba, segments);
     } catch (error) {
-      this.arena.protectFrom(error, pages);
+      this.arena.protectFrom(error, pages, this.account);
       throw error;
     }
     this.disk.stats.diskReadBytes += lengthFbas * FBA_BYTES;
@@ -131,6 +131,6 @@ export class Reader {
   }
 
   private charge(handle: Handle, sign: 1 | -1): void {
-    this.arena.space.chargeBuffer(this.account, handle.blockCount * sign, (handle.flags & BRIEF) !== 0);
+    this.arena.space.chargeBuffer(this.account, handle.blockCount * sign, handle.brief);
   }
 }

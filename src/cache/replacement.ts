@@ -68,6 +68,10 @@ export class Replacement {
     this.state[slot] |= HELD;
   }
 
+  isHeld(slot: Slot): boolean {
+    return (this.state[slot] & HELD) !== 0;
+  }
+
   letGo(slot: Slot): void {
     this.state[slot] &= ~HELD;
     if (this.table.dirty[slot] === 0) this.offer(slot);

@@ -1,13 +1,13 @@
 // Flow control. A disk may fill only a share of what the other disks leave, so one that hangs never takes it all.
 import { SdbcError } from '../os/errors.js';
-import { BLOCK_BYTES } from '../sd/blocks.js';
 import type { PagePool } from './page-pool.js';
 import type { PageStore } from './page-store.js';
 
-export type Purpose = 'read' | 'write';
+/** `reserved` is for pages that a buffer has been charged for already. */
+export type Purpose = 'read' | 'write' | 'reserved';
 
-const WRITE_SHARE = 7 / 8;
-const READ_SHARE = 15 / 16;
+const PURPOSES = ['reserved', 'read', 'write'] as const;
+const SHARES = { read: 15 / 16, write: 7 / 8 };
 const BACKGROUND_FLUSH_SHARE = 1 / 2;
 
 interface Waiter {
@@ -20,19 +20,17 @@ interface Waiter {
 export class Account {
   /** Dirty, or held by a buffer. A page that is both counts twice, which errs on the safe side. */
   used = 0;
-  /** Those of them that waiting will not free: pinned, or held by a buffer that is not BRIEF. */
+  /** Those of them that waiting will not free: pinned, or held by a buffer that is not brief. */
   stuck = 0;
-  readonly readers: Waiter[] = [];
-  readonly writers: Waiter[] = [];
+  pinned = 0;
+  /** Pages that reads which timed out still have. They count towards this disk's share. */
+  abandoned = 0;
+  readonly queues: Record<Purpose, Waiter[]> = { read: [], write: [], reserved: [] };
 
   constructor(
     /** Asks the disk's flusher to see whether there is work. */
     readonly nudge: () => void,
   ) {}
-
-  queue(purpose: Purpose): Waiter[] {
-    return purpose === 'read' ? this.readers : this.writers;
-  }
 }
 
 export class Space {
@@ -75,8 +73,7 @@ export class Space {
   }
 
   close(account: Account, error: SdbcError): void {
-    this.refuse(account, 'read', error);
-    this.refuse(account, 'write', error);
+    for (const purpose of PURPOSES) this.refuse(account, purpose, error);
     this.accounts.delete(account);
   }
 
@@ -92,12 +89,18 @@ export class Space {
     this.charge(account, pages, brief ? 0 : pages);
   }
 
-  admitsNow(account: Account, pages: number, purpose: Purpose): boolean {
-    return account.queue(purpose).length === 0 && this.fits(account, pages, purpose);
+  chargePinned(account: Account, pages: number): void {
+    account.pinned += pages;
+    this.charge(account, 0, pages);
   }
 
-  isHopeless(pages: number): boolean {
-    return pages > this.capacity - this.stuck;
+  admitsNow(account: Account, pages: number, purpose: Purpose): boolean {
+    return account.queues[purpose].length === 0 && this.fits(account, pages, purpose, account.used, this.available);
+  }
+
+  /** Whether it would not fit even if all the data that can be written were, and every brief buffer freed. */
+  isHopeless(account: Account, pages: number, purpose: Purpose): boolean {
+    return !this.fits(account, pages, purpose, account.stuck, this.capacity - this.stuck - account.abandoned);
   }
 
   /** Calls `take` in the very tick in which there is room. E2BIG if waiting cannot make any. */
@@ -108,7 +111,7 @@ export class Space {
         resolve();
       };
       const firstToWait = this.waiting.size === 0;
-      account.queue(purpose).push({ pages, grant, refuse });
+      account.queues[purpose].push({ pages, grant, refuse });
       this.waiting.add(account);
       this.serve(account, purpose);
       if (firstToWait && this.waiting.size > 0) for (const other of this.accounts) other.nudge();
@@ -117,41 +120,37 @@ export class Space {
 
   wake(): void {
     if (this.waiting.size === 0) return;
-    for (const account of this.waiting) {
-      this.serve(account, 'read');
-      this.serve(account, 'write');
-    }
+    for (const account of this.waiting) for (const purpose of PURPOSES) this.serve(account, purpose);
   }
 
   refuse(account: Account, purpose: Purpose, error: SdbcError): void {
-    for (const waiter of account.queue(purpose).splice(0)) waiter.refuse(error);
+    for (const waiter of account.queues[purpose].splice(0)) waiter.refuse(error);
     this.serve(account, purpose);
   }
 
   private serve(account: Account, purpose: Purpose): void {
-    const queue = account.queue(purpose);
-    while (queue.length > 0) {
-      const { pages, grant, refuse } = queue[0];
-      const fits = this.fits(account, pages, purpose);
-      if (!fits && !this.isHopeless(pages)) break;
-      queue.shift();
+    const { queues } = account;
+    while (queues[purpose].length > 0) {
+      const { pages, grant, refuse } = queues[purpose][0];
+      const fits = this.fits(account, pages, purpose, account.used, this.available);
+      if (!fits && !this.isHopeless(account, pages, purpose)) break;
+      queues[purpose].shift();
       if (fits) grant();
-      else refuse(tooBig(pages));
+      else refuse(tooBig());
     }
-    if (account.readers.length + account.writers.length === 0) this.waiting.delete(account);
+    if (queues.read.length + queues.write.length + queues.reserved.length === 0) this.waiting.delete(account);
   }
 
-  private fits(account: Account, pages: number, purpose: Purpose): boolean {
-    const { available } = this;
+  private fits(account: Account, pages: number, purpose: Purpose, used: number, available: number): boolean {
     if (pages > available) return false;
-    const nothingToWaitFor = account.used === account.stuck;
-    const share = purpose === 'read' ? READ_SHARE : WRITE_SHARE;
-    const room = purpose === 'read' ? available : Math.min(available, this.dirtyLimit - this.used);
-    return nothingToWaitFor || account.used + pages <= (account.used + room) * share;
+    const own = used + account.abandoned;
+    // A disk's only buffer may have all that there is.
+    if (purpose === 'reserved' || own === account.pinned) return true;
+    const unused = this.dirtyLimit - (this.capacity - available);
+    return own + pages <= (own + (purpose === 'read' ? available : Math.min(available, unused))) * SHARES[purpose];
   }
 }
 
-export function tooBig(pages: number): SdbcError {
-  const message = `the cache has no room for ${pages * BLOCK_BYTES} bytes now; ask for less, or free some buffers`;
-  return new SdbcError('E2BIG', message);
+export function tooBig(): SdbcError {
+  return new SdbcError('E2BIG', 'the cache has no room for that now; ask for less, or free some buffers');
 }

@@ -1,7 +1,7 @@
 // The write path. A write buffer is pages of its own, so nothing done to it touches committed data. Writing it makes
 // those pages, or copies of them, the blocks' pages.
 import { blockOf, maskOf, type DirtyBlock } from '../sd/blocks.js';
-import { BRIEF, LAST_USE, PINNABLE } from '../sd/flags.js';
+import { PINNABLE } from '../sd/flags.js';
 import type { Handle } from '../sd/handle.js';
 import { copyMasked } from '../sd/page-memory.js';
 import { addressOf } from '../os/memory.js';
@@ -21,14 +21,14 @@ export class Writer {
   /** There must be room. */
   takePages(handle: Handle): void {
     for (let index = 0; index < handle.blockCount; index++) handle.pages[index] = this.arena.takePage();
-    this.arena.space.chargeBuffer(this.account, handle.blockCount, (handle.flags & BRIEF) !== 0);
+    this.arena.space.chargeBuffer(this.account, chargeFor(handle), handle.brief);
   }
 
   freePages(handle: Handle): void {
     for (let index = handle.blockCount - 1; index >= 0; index--) {
       if (handle.pages[index] !== NO_PAGE) this.arena.pool.free(handle.pages[index]);
     }
-    this.arena.space.chargeBuffer(this.account, -handle.blockCount, (handle.flags & BRIEF) !== 0);
+    this.arena.space.chargeBuffer(this.account, -chargeFor(handle), handle.brief);
     this.arena.space.wake();
   }
 
@@ -42,7 +42,7 @@ export class Writer {
     }
   }
 
-  /** Without LAST_USE there must be room for a copy of each page. */
+  /** Unless the buffer is brief, there must be room for a copy of each page. */
   commit(handle: Handle, fba: number, lengthFbas: number, flags: number, access: Access, seenBlocks: number): void {
     const pinnable = (flags & PINNABLE) !== 0;
     const first = blockOf(fba);
@@ -51,7 +51,7 @@ export class Writer {
       const index = block - handle.firstBlock;
       const mask = maskOf(block, fba, lengthFbas);
       let page = handle.pages[index];
-      if (flags & LAST_USE) handle.pages[index] = NO_PAGE;
+      if (handle.brief) handle.pages[index] = NO_PAGE;
       else page = this.copyOf(this.arena.memory.addressOf(page), mask);
       this.dirty.commit(block, page, mask, pinnable, access, block - first < seenBlocks);
     }
@@ -67,4 +67,9 @@ export class Writer {
     copyMasked(this.arena.memory.addressOf(page), address, mask);
     return page;
   }
+}
+
+/** A buffer that is not brief has as many pages again in reserve, so that it can always be read and written. */
+export function chargeFor(handle: Handle): number {
+  return handle.brief ? handle.blockCount : 2 * handle.blockCount;
 }

@@ -6,7 +6,7 @@ import { placesFor } from '../cache/safe/place.js';
 import type { MountFacts } from '../fs/control/status.js';
 import { HANDLE_TABLE_BYTES, HandleTable } from '../fs/handle-table.js';
 import { MountTree } from '../fs/mount-tree.js';
-import { Volumes } from '../fs/volumes.js';
+import { Volumes, type VolumeSnapshot } from '../fs/volumes.js';
 import type { Pair } from '../mirror/pair.js';
 import { Unpaired } from '../mirror/unpaired.js';
 import { messageOf, quote, SdbcError } from '../os/errors.js';
@@ -35,6 +35,7 @@ export class Server {
   private readonly volumes: Volumes;
   private readonly tree: MountTree;
   private readonly savedFiles: string[];
+  private restoring: Promise<void> | undefined;
   private mountDevice: string | undefined;
   private serving = false;
   private stopping = false;
@@ -80,7 +81,8 @@ export class Server {
   async run(): Promise<void> {
     try {
       await this.pair?.start();
-      await (this.start.settings ? this.restoreDisks(this.start.settings) : this.openDisks());
+      if (this.start.settings) this.restoreDisks(this.start.settings);
+      else await this.openDisks();
       this.serving = true;
       await this.recordSettings();
       if (!this.start.settings) await this.pair?.greeted();
@@ -101,6 +103,7 @@ export class Server {
   }
 
   private async shutDown(): Promise<void> {
+    await this.restoring;
     this.serving = false;
     this.pair?.beginLeaving();
     await this.node.sd.shutdown().finally(() => this.pair?.stop());
@@ -116,11 +119,18 @@ export class Server {
     }
   }
 
-  private async restoreDisks({ volumes, lastSerial }: Settings): Promise<void> {
+  /** One disk that is slow to attach does not keep the others waiting. */
+  private restoreDisks({ volumes, lastSerial }: Settings): void {
     this.volumes.lastSerial = lastSerial;
-    await Promise.all(volumes.map((volume) => this.volumes.restore(volume, (message) => this.log.error(message))));
-    this.savedFiles.push(...this.node.custody.saveUnclaimedInheritance());
-    await this.storage.releaseAllBut(this.volumes.all().flatMap(({ disk }) => (disk.io ? [disk.storage.path] : [])));
+    const restore = (volume: VolumeSnapshot): Promise<void> =>
+      this.volumes.restore(volume).catch((error) => {
+        this.log.error(`${quote(volume.name)} could not be attached again: ${messageOf(error)}`);
+      });
+    this.restoring = Promise.all(volumes.map(restore)).then(async () => {
+      this.savedFiles.push(...this.node.custody.saveUnclaimedInheritance());
+      await this.storage.releaseAllBut(this.volumes.all().flatMap(({ disk }) => (disk.io ? [disk.storage.path] : [])));
+      await this.recordSettings();
+    });
   }
 
   private async serve(): Promise<void> {

@@ -4,17 +4,16 @@ import { addressOf } from '../os/memory.js';
 import { FBA_BYTES } from '../scsi/block-device.js';
 import { BLOCK_BYTES } from '../sd/blocks.js';
 import type { Disk } from '../sd/disk.js';
-import { BRIEF, LAST_USE, PINNABLE, RDBUF, RDWRBUF, WRBUF, WRTHRU } from '../sd/flags.js';
+import { PINNABLE, RDBUF, RDWRBUF, WRBUF, WRTHRU } from '../sd/flags.js';
 import { fbasFor, Handle } from '../sd/handle.js';
 import type { SdLayer } from '../sd/sd.js';
 import type { ReadReply } from './filesystem.js';
 
-const ALWAYS = BRIEF | PINNABLE;
 const ZEROS = new Uint8Array(BLOCK_BYTES);
 
 export class DiskBytes {
   /** For hits, which end in the tick in which they begin. */
-  private readonly hitHandle = new Handle();
+  private readonly hitHandle = Handle.brief();
 
   constructor(
     private readonly sd: SdLayer,
@@ -49,7 +48,7 @@ export class DiskBytes {
     const handle = this.hitHandle;
     try {
       handle.copyIn(offset, lengthBytes, address);
-      void this.sd.write(handle, handle.fba, handle.lengthFbas, LAST_USE);
+      void this.sd.write(handle, handle.fba, handle.lengthFbas);
     } finally {
       this.sd.freeBuf(handle);
     }
@@ -66,7 +65,7 @@ export class DiskBytes {
       const bytes = Math.min(endOf(handle), end) - at;
       try {
         handle.copyIn(at, bytes, addressOf(data) + at - offset);
-        await this.sd.write(handle, handle.fba, handle.lengthFbas, durable ? LAST_USE | WRTHRU : LAST_USE);
+        await this.sd.write(handle, handle.fba, handle.lengthFbas, durable ? WRTHRU : 0);
       } finally {
         this.sd.freeBuf(handle);
       }
@@ -109,7 +108,7 @@ export class DiskBytes {
     const fba = Math.floor(offset / FBA_BYTES);
     const lengthFbas = fbasFor(offset + lengthBytes) - fba;
     if (lengthFbas > this.sd.comfortableFbas) return false;
-    return this.sd.allocBufNow(this.disk.cd, fba, lengthFbas, flags | ALWAYS, this.hitHandle);
+    return this.sd.allocBufNow(this.disk.cd, fba, lengthFbas, flags | PINNABLE, this.hitHandle);
   }
 
   /** A buffer that starts at `offset`, and reaches `end` if the cache has room for that much. */
@@ -119,7 +118,7 @@ export class DiskBytes {
       // A closed disk's descriptor may have gone to another.
       if (!this.disk.attaching) this.disk.attachedIo();
       try {
-        return await this.sd.allocBuf(this.disk.cd, fba, lengthFbas, flags | ALWAYS);
+        return await this.sd.allocBuf(this.disk.cd, fba, lengthFbas, flags | PINNABLE, Handle.brief());
       } catch (error) {
         if (codeOf(error) !== 'E2BIG') throw error;
         if (lengthFbas === 1)

@@ -1,9 +1,9 @@
 // The disks of a mount, by name, and the settings that a restarted server must get back.
 import { FaultRules } from '../hba/fault-rules.js';
-import { codeOf, messageOf, quote, SdbcError, toSdbcError } from '../os/errors.js';
+import { codeOf, quote, SdbcError, toSdbcError } from '../os/errors.js';
 import type { Disk } from '../sd/disk.js';
 import type { SdLayer } from '../sd/sd.js';
-import type { Storage } from '../sd/storage.js';
+import type { Storage, StorageInfo } from '../sd/storage.js';
 import { DiskFile } from './disk-file.js';
 import { ROOT_NODE, type KernelCache } from './filesystem.js';
 import type { HandleTable } from './handle-table.js';
@@ -25,7 +25,7 @@ export interface Volume {
 export interface VolumeSnapshot extends ImageArgument {
   readonly serial: number;
   readonly cd: number;
-  readonly identity: string;
+  readonly info: StorageInfo;
   /** Here or at the peer. */
   readonly attached: boolean;
   readonly hints: number;
@@ -74,15 +74,9 @@ export class Volumes {
     return undefined;
   }
 
-  /** Attaches a disk, unless it is the peer's. */
-  async attachIfOurs(volume: Volume): Promise<SdbcError | undefined> {
-    try {
-      await this.attach(volume);
-    } catch (error) {
-      if (!volume.disk.ownedByPeer || codeOf(error) !== 'EBUSY') throw error;
-      return toSdbcError(error);
-    }
-    return undefined;
+  /** Attaches a disk, or says why it is the peer's. */
+  attachIfOurs(volume: Volume): Promise<SdbcError | void> {
+    return this.attach(volume).catch((error) => peersOrThrow(volume.disk, error));
   }
 
   /** Opens and attaches. Opening an open disk again, under its own name, only attaches it. */
@@ -98,19 +92,18 @@ export class Volumes {
   }
 
   /** Opens without attaching. */
-  async add({ name, path }: ImageArgument, earlier?: VolumeSnapshot): Promise<Volume> {
+  async add({ name, path }: ImageArgument): Promise<Volume> {
     const taken = (): SdbcError =>
       new SdbcError('EEXIST', `another disk is named ${quote(name)}; choose a name with NAME=PATH`);
     if (this.opening.has(name)) throw taken();
     this.opening.add(name);
     try {
-      const faults = this.options.faults ? new FaultRules() : undefined;
-      const storage = this.options.storageFor(path, faults);
+      const { storage, faults } = this.storageFor(path);
       const namesake = this.byName.get(name);
       if (namesake && namesake.disk.info.identity !== (await storage.describe()).identity) throw taken();
       if (namesake) return namesake;
 
-      const disk = await this.sd.descriptors.open(storage, earlier?.cd);
+      const disk = await this.sd.descriptors.open(storage);
       if (disk.storage !== storage) {
         const other = quote(this.withDescriptor(disk.cd)?.name ?? disk.storage.path);
         throw new SdbcError('EEXIST', `${quote(path)} is the same image as ${other}; give each image once`);
@@ -119,19 +112,13 @@ export class Volumes {
         await this.sd.descriptors.close(disk);
         throw error;
       });
-      const serial = earlier?.serial ?? ++this.lastSerial;
-      const file = new DiskFile(diskNode(serial), this.sd, disk, this.options.handles);
-      const volume = { name, serial, disk, file, faults, capabilities: new Map(earlier?.capabilities) };
-      this.byName.set(name, volume);
-      this.bySerial.set(serial, volume);
-      return volume;
+      return this.list({ name, serial: ++this.lastSerial, disk, faults, capabilities: new Map() });
     } finally {
       this.opening.delete(name);
     }
   }
 
   async attach(volume: Volume): Promise<void> {
-    if (volume.disk.io) return;
     await this.sd.descriptors.attach(volume.disk);
     await this.dropKernelCache(volume);
   }
@@ -164,27 +151,39 @@ export class Volumes {
       path: disk.storage.path,
       serial,
       cd: disk.cd,
-      identity: disk.info.identity,
-      attached: disk.state !== 'detached',
+      info: { ...disk.info, sizeBytes: disk.sizeBytes },
+      attached: disk.state !== 'detached' || disk.attaching,
       hints: disk.hints,
       faults: faults?.toString() ?? 'none',
       capabilities: [...capabilities],
     }));
   }
 
-  /** Brings back an earlier server's disk, as far as that is possible. */
-  async restore(earlier: VolumeSnapshot, warn: (message: string) => void): Promise<void> {
-    try {
-      const volume = await this.add(earlier, earlier);
-      volume.disk.hints = earlier.hints;
-      volume.faults?.apply(earlier.faults);
-      // Programs that have it open must never find themselves on another image.
-      if (earlier.attached && volume.disk.info.identity !== earlier.identity)
-        throw new Error('its image has been replaced');
-      if (earlier.attached) await this.attachIfOurs(volume);
-    } catch (error) {
-      warn(`${quote(earlier.name)} could not be attached again: ${messageOf(error)}`);
-    }
+  /** Lists an earlier server's disk at once, and attaches it if that had. Meanwhile its users wait. */
+  async restore(earlier: VolumeSnapshot): Promise<void> {
+    const { name, serial, attached } = earlier;
+    const { storage, faults } = this.storageFor(earlier.path);
+    const disk = this.sd.descriptors.reopen(storage, earlier.cd, earlier.info);
+    disk.hints = earlier.hints;
+    faults?.apply(earlier.faults);
+    this.list({ name, serial, disk, faults, capabilities: new Map(earlier.capabilities) });
+    // The lock goes to the attach when the peer's part is done.
+    const shared = disk.locks.holding(0, Infinity, async () => this.options.peer?.share(name, disk));
+    // Programs that have it open must never find themselves on another image.
+    const attaching = attached ? this.sd.descriptors.attach(disk, true) : undefined;
+    await Promise.all([shared, attaching?.catch((error) => peersOrThrow(disk, error))]);
+  }
+
+  private storageFor(path: string): { storage: Storage; faults: FaultRules | undefined } {
+    const faults = this.options.faults ? new FaultRules() : undefined;
+    return { storage: this.options.storageFor(path, faults), faults };
+  }
+
+  private list(parts: Omit<Volume, 'file'>): Volume {
+    const volume = { ...parts, file: new DiskFile(diskNode(parts.serial), this.sd, parts.disk, this.options.handles) };
+    this.byName.set(volume.name, volume);
+    this.bySerial.set(volume.serial, volume);
+    return volume;
   }
 
   private restoreCapabilities(cd: number): void {
@@ -199,4 +198,9 @@ export class Volumes {
       }
     }
   }
+}
+
+function peersOrThrow(disk: Disk, error: unknown): SdbcError {
+  if (disk.ownedByPeer && codeOf(error) === 'EBUSY') return toSdbcError(error);
+  throw error;
 }

@@ -4,8 +4,10 @@ import { lastError, lazyFunction, libc } from './libc.js';
 
 const PROT_READ_WRITE = 3;
 const MAP_SHARED = 1;
+const MAP_FIXED = 0x10;
 const MS_SYNC = process.platform === 'darwin' ? 0x10 : 4;
-const MAP_PRIVATE_ANONYMOUS = process.platform === 'darwin' ? 0x1002 : 0x22;
+/** With MAP_NORESERVE, since most of a large cache may never be touched. */
+const MAP_PRIVATE_ANONYMOUS = process.platform === 'darwin' ? 0x1042 : 0x4022;
 
 const mmap = lazyFunction<[number, number, number, number, number, number]>(
   'intptr_t mmap(uintptr_t, size_t, int, int, int, int64_t)',
@@ -31,6 +33,11 @@ export function mapMemory(lengthBytes: number, fd?: number): number {
 /** Every view of the range dangles afterwards. */
 export function unmapMemory(address: number, lengthBytes: number): void {
   munmap(address, lengthBytes);
+}
+
+/** Frees the range, and leaves zeros there for any view that someone has kept. */
+export function blankMemory(address: number, lengthBytes: number): void {
+  mmap(address, lengthBytes, PROT_READ_WRITE, MAP_PRIVATE_ANONYMOUS | MAP_FIXED, -1, 0);
 }
 
 /** Writes a shared mapping's changes to its file. */

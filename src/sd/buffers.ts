@@ -5,10 +5,8 @@ import { FBA_BYTES } from '../scsi/block-device.js';
 import type { Disk } from './disk.js';
 import { callOut } from './events.js';
 import {
-  BRIEF,
   DONE,
   HIT,
-  LAST_USE,
   MAX_FBAS,
   NOBLOCK,
   NOCACHE,
@@ -24,8 +22,8 @@ import { Handle, isRange } from './handle.js';
 import type { Awaitable, BufHandle } from './interface.js';
 import type { DiskIo, Reflector } from './module.js';
 
-const ALLOC_FLAGS = RDWRBUF | PINNABLE | NOBLOCK | NOCACHE | WRTHRU | BRIEF;
-const WRITE_FLAGS = NOBLOCK | WRTHRU | LAST_USE;
+const ALLOC_FLAGS = RDWRBUF | PINNABLE | NOBLOCK | NOCACHE | WRTHRU;
+const WRITE_FLAGS = NOBLOCK | WRTHRU;
 
 export function freeHandle(handle: BufHandle): void {
   const own = ownHandle(handle);
@@ -136,6 +134,7 @@ async function allocLater(disk: Disk, handle: Handle): Promise<Handle> {
     throw failed(handle, error);
   }
   allocated(disk, handle);
+  if (!(handle.flags & RDBUF)) handle.status = DONE;
   return handle;
 }
 
@@ -144,7 +143,7 @@ function ioFor(disk: Disk, handle: Handle): DiskIo {
 }
 
 function claim(disk: Disk, handle: Handle): boolean {
-  handle.lock.brief = (handle.flags & BRIEF) !== 0;
+  handle.lock.brief = handle.brief;
   return disk.locks.claim(handle.lock, handle.firstBlock, handle.firstBlock + handle.blockCount - 1);
 }
 

@@ -7,7 +7,7 @@ import type { Custodian, SdModule } from './module.js';
 import { whileProgressing } from './patience.js';
 import { RangeLock } from './range-locks.js';
 import { addStats, zeroStats } from './stats.js';
-import type { Storage } from './storage.js';
+import type { Storage, StorageInfo } from './storage.js';
 
 const DETACH_PATIENCE_MS = 5000;
 
@@ -16,6 +16,7 @@ export class Descriptors {
   private readonly disks: (Disk | undefined)[] = [];
   /** What closed disks did, so that the node's counters never fall. */
   readonly closedStats = zeroStats();
+  private ended: Promise<void> | undefined;
   private switching: Promise<unknown> = Promise.resolve();
 
   constructor(
@@ -35,15 +36,19 @@ export class Descriptors {
     return disk;
   }
 
-  /** `cd` asks for a particular free descriptor, as a restarted server does. */
-  async open(storage: Storage, cd?: number): Promise<Disk> {
+  async open(storage: Storage): Promise<Disk> {
     const info = await storage.describe();
+    if (this.ended) throw new SdbcError('EINVAL', 'the cache has been shut down');
     const same = this.all().find((disk) => disk.info.identity === info.identity);
     if (same) return same;
     if (info.sizeBytes > MAX_IMAGE_BYTES) {
       throw new SdbcError('EFBIG', `${quote(storage.path)} is larger than 1 PiB, the most that sdbc serves`);
     }
-    cd ??= this.freeDescriptor();
+    return this.reopen(storage, this.freeDescriptor(), info);
+  }
+
+  /** Opens a disk as an earlier server had it, without waiting for its storage. */
+  reopen(storage: Storage, cd: number, info: StorageInfo): Disk {
     return (this.disks[cd] = new Disk(cd, storage, info, this.node));
   }
 
@@ -51,13 +56,17 @@ export class Descriptors {
     await this.detach(disk, () => this.forget(disk));
   }
 
-  attach(disk: Disk): Promise<void> {
-    if (disk.io) return Promise.resolve();
+  /** With `sameImage`, it fails if another image is at the path now. */
+  attach(disk: Disk, sameImage = false): Promise<void> {
+    if (disk.io && disk.detaches === 0) return Promise.resolve();
     disk.attaching = true;
     return disk.locks.holding(0, Infinity, async () => {
       try {
         if (this.disks[disk.cd] !== disk) throw new SdbcError('EINVAL', `${disk.label} has been closed`);
         if (disk.io) return;
+        if (sameImage && (await disk.storage.describe()).identity !== disk.info.identity) {
+          throw new SdbcError('ESTALE', `${disk.label} has been replaced by another image`);
+        }
         await this.custodian.take(disk, (device) => {
           disk.device = device;
           return (disk.io = this.modules[this.moduleName].attach(disk, device));
@@ -72,16 +81,21 @@ export class Descriptors {
   async detach(disk: Disk, whileLocked?: () => void): Promise<void> {
     expectNoBuffers(disk);
     const lock = new RangeLock();
+    disk.detaches++;
     try {
       if (!disk.locks.claim(lock, 0, Infinity)) {
         await whileProgressing(disk, DETACH_PATIENCE_MS, disk.locks.granted(lock));
       }
       if (disk.io) {
-        await whileProgressing(disk, DETACH_PATIENCE_MS, disk.io.flush()).catch((error) => this.handOver(disk, error));
+        // With nothing dirty there is nothing to keep, and detaching is how a failed direct disk is cleared.
+        const hasReportedLoss = disk.io.failure !== undefined && disk.stats.dirtyBytes === 0;
+        const flushed = hasReportedLoss ? Promise.resolve() : disk.io.flush();
+        await whileProgressing(disk, DETACH_PATIENCE_MS, flushed).catch((error) => this.handOver(disk, error));
         await this.letGo(disk);
       }
       whileLocked?.();
     } finally {
+      disk.detaches--;
       disk.locks.release(lock);
     }
   }
@@ -91,12 +105,13 @@ export class Descriptors {
     return (this.switching = this.switching.then(change, change));
   }
 
-  expectNoBuffers(): void {
-    this.all().forEach(expectNoBuffers);
-  }
-
   /** Gives up on a disk after `patienceMs` without progress, and saves its data. */
   async shutdown(patienceMs: number): Promise<void> {
+    if (!this.ended) this.all().forEach(expectNoBuffers);
+    await (this.ended ??= this.retireAll(patienceMs));
+  }
+
+  private async retireAll(patienceMs: number): Promise<void> {
     this.custodian.beginShutdown();
     const outcomes = await Promise.allSettled(this.all().map((disk) => this.retire(disk, patienceMs)));
     await this.custodian.shutdown();
@@ -111,10 +126,8 @@ export class Descriptors {
   }
 
   private async handOver(disk: Disk, flushError: unknown): Promise<void> {
-    // With nothing dirty there is nothing to keep, and detaching is how a failed direct disk is cleared.
-    if (disk.stats.dirtyBytes === 0 && disk.io?.failure) return;
-    if (await this.custodian.handOver(disk)) return;
     if (disk.stats.pinnedBytes === 0) throw flushError;
+    if (await this.custodian.handOver(disk)) return;
     const ranges = describeRanges(disk.attachedIo().pinned());
     throw new SdbcError('EIO', `${disk.label} has pinned data at ${ranges}; mend the disk, or discard the data`);
   }
@@ -153,8 +166,9 @@ export class Descriptors {
       Promise.all(
         this.all().flatMap((disk) => (disk.io ? [whileProgressing(disk, DETACH_PATIENCE_MS, disk.io.flush())] : [])),
       );
-    // The first flush runs beside the load, so that the pause is short and a hung disk stops nobody.
+    // These run beside the load, so that the pause is short and a hung disk stops nobody.
     await flushAll();
+    await Promise.all(this.all().map((disk) => whileProgressing(disk, DETACH_PATIENCE_MS, disk.locks.presentEnded())));
     const locks = new Map<Disk, RangeLock>();
     try {
       // Disks may be opened during each wait.

@@ -36,6 +36,8 @@ export class Disk {
   ownedByPeer = false;
   /** While an attach is under way, calls queue behind its lock in place of failing. */
   attaching = false;
+  /** How many detaches are under way. */
+  detaches = 0;
 
   constructor(
     readonly cd: number,

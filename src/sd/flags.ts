@@ -26,12 +26,5 @@ export type Status = typeof DONE | typeof PENDING | typeof HIT;
 /** The longest buffer: 16 MiB. */
 export const MAX_FBAS = 32768;
 
-// The flags below are not part of the library's interface.
-
-/** On an allocation: the holder frees the buffer promptly, so others wait for it where they would be refused. */
-export const BRIEF = 0x100;
-/** On a write: the buffer is freed untouched, so the cache may take its pages in place of copying them. */
-export const LAST_USE = 0x200;
-
 export const WRITE_THROUGH = WRTHRU | FORCED_WRTHRU;
 export const READ_PAST_CACHE = RDBUF | WRTHRU | NOCACHE;

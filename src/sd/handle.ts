@@ -11,6 +11,7 @@ import { PageMemory } from './page-memory.js';
 import { RangeLock } from './range-locks.js';
 import { TransferBuilder } from './transfers.js';
 
+const NO_CALLBACKS: HandleCallbacks = {};
 const NO_MEMORY = PageMemory.allocate(1);
 
 /** `busy` is a call in progress; `ready` holds a buffer. */
@@ -37,10 +38,19 @@ export class Handle implements BufHandle {
   private segments: readonly Uint8Array[] | undefined;
 
   constructor(
-    readonly callbacks: HandleCallbacks = {},
+    readonly callbacks = NO_CALLBACKS,
     /** Made by `allocBuf`, and freed with its buffer. */
     readonly temporary = false,
+    /**
+     * Its holder frees each buffer promptly, and untouched after one write. So others wait for it where they would be
+     * refused, and the cache takes its pages in place of copying them. The library's handles are never brief.
+     */
+    readonly brief = false,
   ) {}
+
+  static brief(): Handle {
+    return new Handle(NO_CALLBACKS, false, true);
+  }
 
   get vec(): readonly Uint8Array[] {
     if (this.state !== 'ready') return this.segments ?? [];

@@ -19,7 +19,7 @@ export interface DiskIo {
   readonly failure: SdbcError | undefined;
   /** Rises whenever the disk finishes a write or a sync. */
   readonly progress: number;
-  /** Whether a write with LAST_USE and no other flag completes at once. */
+  /** Whether a brief buffer's write completes at once. */
   readonly absorbsWrites: boolean;
 
   /** Gives the handle its memory if that takes no waiting; otherwise changes nothing. */

@@ -7,6 +7,7 @@ export class RangeLock {
   /** Earlier claims, granted or not, that overlap this one. */
   blockers = 0;
   onGranted: (() => void) | undefined;
+  watchers: (() => void)[] | undefined;
   previous: RangeLock | undefined;
   next: RangeLock | undefined;
 
@@ -32,6 +33,16 @@ export class RangeLocks {
   allBrief(): boolean {
     for (let lock = this.last; lock; lock = lock.previous) if (!lock.brief) return false;
     return true;
+  }
+
+  /** Resolves when the claims that exist now have ended. It holds nobody up. */
+  async presentEnded(): Promise<void> {
+    const ends: Promise<void>[] = [];
+    for (let lock = this.last; lock; lock = lock.previous) {
+      const watchers = (lock.watchers ??= []);
+      ends.push(new Promise((resolve) => watchers.push(resolve)));
+    }
+    await Promise.all(ends);
   }
 
   /** Queues the claim, and says whether it is granted at once. If not, wait for `granted`. */
@@ -60,7 +71,8 @@ export class RangeLocks {
     if (lock.previous) lock.previous.next = lock.next;
     if (lock.next) lock.next.previous = lock.previous;
     else this.last = lock.previous;
-    lock.previous = lock.next = lock.onGranted = undefined;
+    if (lock.watchers) for (const ended of lock.watchers) ended();
+    lock.previous = lock.next = lock.onGranted = lock.watchers = undefined;
     this.released++;
   }
 

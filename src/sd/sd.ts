@@ -27,15 +27,12 @@ const SHUTDOWN_PATIENCE_MS = 15_000;
 
 /** The `sd` interface over whichever module is loaded, with the few further calls that a mount needs. */
 export class SdLayer implements Sd {
-  private running = true;
-
   constructor(
     readonly node: NodeState,
     readonly descriptors: Descriptors,
   ) {}
 
   async open(disk: string | CustomDisk, { readOnly = false } = {}): Promise<number> {
-    if (!this.running) throw new SdbcError('EINVAL', 'the cache has been shut down');
     const storage =
       typeof disk === 'string'
         ? imageStorage(resolve(disk), { readOnly, clock: this.node.clock })
@@ -205,9 +202,6 @@ export class SdLayer implements Sd {
   }
 
   async shutdown(patienceMs = SHUTDOWN_PATIENCE_MS): Promise<void> {
-    if (!this.running) return;
-    this.descriptors.expectNoBuffers();
-    this.running = false;
     await this.descriptors.shutdown(patienceMs);
   }
 

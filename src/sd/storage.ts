@@ -1,5 +1,7 @@
 import { stat } from 'node:fs/promises';
+import { crc32 } from 'node:zlib';
 import { describeImage, openImage, type ImageOptions } from '../hba/image.js';
+import { describeBacking } from '../os/device-identity.js';
 import type { BlockDevice } from '../scsi/block-device.js';
 import type { CustomDisk } from './interface.js';
 
@@ -37,7 +39,7 @@ export function imageStorage(path: string, options: ImageOptions): Storage {
     async describe() {
       const { kind, key, realPath, sizeBytes, uid, gid, mode } = await describeImage(path, options);
       const common = { location: realPath, sizeBytes, uid, gid, mode, hasLocks: kind === 'file' };
-      if (kind !== 'file') return { ...common, identity: key };
+      if (kind !== 'file') return { ...common, identity: `${key}/${crc32(await describeBacking(realPath))}` };
       // Inode numbers are reused, and device numbers change across boots; the time of birth does neither.
       const { ino, birthtimeNs, mtimeNs } = await stat(realPath, { bigint: true });
       return { ...common, identity: birthtimeNs ? `${ino}@${birthtimeNs}` : key, modifiedMs: Number(mtimeNs) / 1e6 };

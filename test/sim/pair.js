@@ -125,7 +125,7 @@ class Cluster {
       const storage = disk.storageFor(process);
       // A node that is back has released its locks, or has them from its supervisor.
       if (earlier && disk.locker?.machine === machine) disk.locker = undefined;
-      await process.pair.share(disk.name, await process.sd.descriptors.open(storage, cd));
+      await process.pair.share(disk.name, process.sd.descriptors.reopen(storage, cd, await storage.describe()));
       if (!resume || diskOf(earlier, cd)?.state !== 'detached') await this.#attach(process, cd);
     };
     const booting = async () => {

@@ -1,5 +1,6 @@
 // What users do to a disk, with each outcome told to the model.
-import { BRIEF, LAST_USE, NOCACHE, PINNABLE, RDBUF, RDWRBUF, WRBUF, WRTHRU } from '../../dist/sd/flags.js';
+import { NOCACHE, PINNABLE, RDBUF, RDWRBUF, WRBUF, WRTHRU } from '../../dist/sd/flags.js';
+import { Handle } from '../../dist/sd/handle.js';
 import { fillSector, SECTOR_BYTES, valueOf } from './disk.js';
 
 const EXPECTED_ERRORS = ['EIO', 'ETIMEDOUT', 'ENXIO', 'EAGAIN', 'E2BIG', 'EBUSY', 'EINVAL'];
@@ -45,7 +46,13 @@ export class Workload {
     const { sd } = process;
     return succeeds(process, async () => {
       const check = this.model.beginRead(fba, lengthFbas);
-      const handle = await sd.allocBuf(cd, fba, lengthFbas, RDBUF | BRIEF | this.world.chance.pick(0, 0, NOCACHE));
+      const handle = await sd.allocBuf(
+        cd,
+        fba,
+        lengthFbas,
+        RDBUF | this.world.chance.pick(0, 0, NOCACHE),
+        Handle.brief(),
+      );
       if (process.alive) check(sectorsOf(handle).map((sector) => valueOf(...sector)));
       sd.freeBuf(handle);
     });
@@ -66,11 +73,11 @@ export class Workload {
     const through = chance.happens(0.1) ? WRTHRU : 0;
     const keepsBuffer = chance.happens(0.2);
     return this.#change(process, fba, lengthFbas, value, through !== 0, async (acknowledge) => {
-      const flags = chance.pick(WRBUF, WRBUF, RDWRBUF) | PINNABLE | (keepsBuffer ? 0 : BRIEF);
-      const handle = await sd.allocBuf(cd, fba, lengthFbas, flags);
+      const flags = chance.pick(WRBUF, WRBUF, RDWRBUF) | PINNABLE;
+      const handle = await sd.allocBuf(cd, fba, lengthFbas, flags, keepsBuffer ? undefined : Handle.brief());
       try {
         for (const sector of sectorsOf(handle)) fillSector(...sector, value);
-        await sd.write(handle, fba, lengthFbas, through | (keepsBuffer ? 0 : LAST_USE));
+        await sd.write(handle, fba, lengthFbas, through);
         acknowledge();
         // Changes that are never written must reach nothing.
         if (keepsBuffer) for (const sector of sectorsOf(handle)) fillSector(...sector, -value);

@@ -76,7 +76,7 @@ export class Charge {
         this.retire(leftover);
       } else if (replica) {
         // The replica has every acknowledged write. The leftover stays only in case this process dies with it.
-        await this.keeper.accept(leftover.entry);
+        this.keeper.accept(leftover.entry);
       } else {
         // Leftovers of one disk agree where they overlap, as the disk took no write while an older one existed.
         for (const block of await this.judgeOne(leftover)) merged.set(block.block, block);
@@ -102,9 +102,10 @@ export class Charge {
   }
 
   /** `entry` is free, or is this disk's from an earlier server. */
-  async enter(entry: Entry): Promise<void> {
-    if (entry.isFree) entry.write(this.keeper.identity);
-    await this.keeper.accept(entry);
+  enter(entry: Entry): void {
+    if (!entry.isFree) return this.keeper.keep(entry);
+    entry.write(this.keeper.identity);
+    this.keeper.accept(entry);
   }
 
   pin(io: DiskIo, blocks: readonly DirtyBlock[], failure: SdbcError): void {
@@ -195,7 +196,7 @@ export class Charge {
     if (disk.storage.readOnly || device.readOnly) {
       throw new SdbcError('EROFS', `${disk.label} is read-only and lacks ${what}; first run: ${this.command()}`);
     }
-    if (change) await this.keeper.accept(leftover.entry);
+    if (change) this.keeper.accept(leftover.entry);
     else this.keeper.keep(leftover.entry);
     return blocks;
   }

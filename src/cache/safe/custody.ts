@@ -45,7 +45,7 @@ export class Custody implements Custodian {
       const failure = await charge.writeOut(blocks);
       if (!failure && !this.cache.inheritance.has(disk.cd)) await charge.claim?.caughtUp();
       if (!failure) charge.retireLeftovers();
-      if (entry) await charge.enter(entry);
+      if (entry) charge.enter(entry);
 
       // From here to the end no tick passes, so nothing is written before the claim has begun.
       const io = begin(charge.device);
@@ -62,7 +62,7 @@ export class Custody implements Custodian {
 
   async handOver(disk: Disk): Promise<boolean> {
     const charge = this.chargeOf(disk);
-    if (!disk.io?.failure || !(await charge.claim?.isMirrored())) return false;
+    if (!(await charge.claim?.isMirrored())) return false;
     // In case the peer never attaches it. If the peer does, this copy is void as soon as it is outdated.
     if (disk.stats.dirtyBytes > 0) charge.save();
     return true;

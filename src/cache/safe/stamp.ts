@@ -84,10 +84,10 @@ export class StampKeeper {
   }
 
   /** As `keep`, for an entry whose witnesses are wrong or missing. */
-  async accept(entry: Entry): Promise<void> {
+  accept(entry: Entry): void {
     entry.witnesses.fill(0);
     this.keep(entry);
-    if (!this.byTime) await this.refresh();
+    if (!this.byTime) void this.refresh();
   }
 
   /** Wraps a call that may change the FBAs given, and the modification time. */

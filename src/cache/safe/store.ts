@@ -1,5 +1,5 @@
 import { fstatSync, readSync } from 'node:fs';
-import { mapMemory, syncMemory, unmapMemory, viewMemory } from '../../os/memory.js';
+import { blankMemory, mapMemory, syncMemory, unmapMemory, viewMemory } from '../../os/memory.js';
 import { BLOCK_BYTES, type DirtyBlock } from '../../sd/blocks.js';
 import { PageMemory } from '../../sd/page-memory.js';
 import type { PageStore, SealedPage } from '../page-store.js';
@@ -153,6 +153,10 @@ export class Store implements PageStore {
 
   sync(): void {
     syncMemory(this.address, this.totalBytes);
+  }
+
+  blank(): void {
+    blankMemory(this.address, this.totalBytes);
   }
 
   unmap(): void {
