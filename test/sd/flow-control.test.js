@@ -73,16 +73,13 @@ test('allocBuf is E2BIG while other buffers hold the room, and works later', asy
   expectBytes(await get(1024, 320), part(original, 1024, 320));
 });
 
-test('read is E2BIG while other buffers hold the room, and works in parts', async () => {
+test('a buffer that is granted can be read, whatever room other buffers take', async () => {
   const { sd, cd } = await smallRig();
   const handle = await sd.allocBuf(cd, 0, 128, WRBUF);
-  const held = [];
   await expectCode(async () => {
-    for (let fba = 1024; ; fba += 8) held.push(await sd.allocBuf(cd, fba, 8, RDBUF));
+    for (let fba = 1024; ; fba += 8) await sd.allocBuf(cd, fba, 8, RDBUF);
   }, 'E2BIG');
-  sd.freeBuf(held.pop());
-  await expectCode(() => sd.read(handle, 0, 128), 'E2BIG');
-  expect(await sd.read(handle, 0, 8)).toBe(DONE);
+  expect(await sd.read(handle, 0, 128)).toBe(DONE);
 });
 
 test('dirty data makes a large read wait, and not fail', async () => {

@@ -207,20 +207,22 @@ describe('discardPinned', () => {
     expectBytes(await get(0, 24), part(made[content], 0, 24));
   });
 
-  test('leaves disk and cache in agreement when a write that timed out lands after it', async () => {
+  test.each([0, 1])('is EBUSY while a write that timed out may land, after %i newer writes', async (rewrites) => {
     const { sd, cd, clock, medium, put, get } = await rig();
     // Like a server, this disk has its own copy of the data while it hangs.
     const write = medium.write.bind(medium);
     medium.write = (offsetBytes, data, fua) => write(offsetBytes, [Buffer.concat(data)], fua);
     medium.hang('write');
     await put(5, DATA);
+    await clock.advance(2000);
+    if (rewrites) await put(5, fbas(12, 2));
     await clock.advance(PAST_TIMEOUT_MS);
     expect(sd.pinned(cd)).toEqual(PINNED);
-    // Either call may refuse while the write is out.
-    track(sd.discardPinned(cd, 5, 12).then(() => get(5, 12)));
+    const discarded = track(sd.discardPinned(cd, 5, 12).then(() => get(5, 12)));
     await clock.advance(1000);
     medium.mend();
     await clock.advance(10_000);
     expectBytes(await get(5, 12), part(medium.bytes, 5, 12));
+    expect(discarded.state).toBe('EBUSY');
   });
 });
