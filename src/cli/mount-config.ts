@@ -36,6 +36,7 @@ export function mountConfig({ operands, options }: MountInvocation, platform = p
     mountpoint: resolveMountpoint(operands[operands.length - 1]),
     cacheBytes: parseSize(options['cache-size'], '--cache-size', CACHE_SIZES),
     hints: options.hint.reduce((flags, hint) => flags | HINT_FLAGS[hint], 0),
+    format: options.format,
     readOnly: options['read-only'],
     allowOther: options['allow-other'],
     sectorBytes,

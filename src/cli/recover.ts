@@ -11,6 +11,7 @@ export function run({ operands, options }: Invocation<typeof recoverOptions>): P
     stateDir: stateDirectory(options['state-dir']),
     generationDir: optionalPath(options['generation-dir']),
     stale: options.apply ? 'apply' : options.discard ? 'discard' : 'refuse',
+    format: options.format,
     onNotice: printLine,
   });
 }

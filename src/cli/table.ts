@@ -1,3 +1,4 @@
+import { IMAGE_FORMATS } from '../hba/formats.js';
 import type { CommandSpec, OptionSpec } from './command.js';
 
 type Options = Record<string, OptionSpec>;
@@ -20,6 +21,11 @@ export const mountOptions = {
     choices: ['wrthru', 'nocache'],
     repeatable: true,
     summary: 'A hint for every disk: wrthru writes through to the image, nocache reuses blocks first',
+  },
+  format: {
+    value: 'FORMAT',
+    choices: IMAGE_FORMATS,
+    summary: 'The format of every image (default: what its extension and its header both say, or raw)',
   },
   'read-only': { summary: 'Refuse writes to every disk' },
   'allow-other': { summary: "Let other users in, as far as each image's mode allows" },
@@ -71,6 +77,11 @@ export const statusOptions = {
 export const recoverOptions = {
   apply: { summary: 'Write the data out even if the image has changed since' },
   discard: { summary: 'Throw the data away, in place of writing it' },
+  format: {
+    value: 'FORMAT',
+    choices: IMAGE_FORMATS,
+    summary: 'The format of every image (default: the one in which it was mounted)',
+  },
   ...generationDirOption,
   ...stateDirOption,
 } as const satisfies Options;

@@ -1,4 +1,5 @@
 import type { ImageArgument } from '../fs/image-argument.js';
+import type { ImageFormat } from '../hba/formats.js';
 import type { Endpoint } from '../mirror/tls.js';
 
 export type { ImageArgument };
@@ -21,6 +22,8 @@ export interface MountConfig {
   readonly cacheBytes: number;
   /** Node hints at start, as `sd` flags. */
   readonly hints: number;
+  /** Of the images named here, and of those opened later. Without one, each file's is found when it is opened. */
+  readonly format?: ImageFormat;
   readonly readOnly: boolean;
   readonly allowOther: boolean;
   readonly sectorBytes?: number;

@@ -2,6 +2,7 @@
 import { createNode } from '../cache/node.js';
 import { placesFor } from '../cache/safe/place.js';
 import { leftAt, searchStores } from '../cache/safe/search.js';
+import type { ImageFormat } from '../hba/formats.js';
 import type { RecordPlaces } from '../mirror/record.js';
 import { Unpaired } from '../mirror/unpaired.js';
 import { codeOf, messageOf, quote, SdbcError, shellWord } from '../os/errors.js';
@@ -13,6 +14,7 @@ import type { Listener } from './launch.js';
 export interface RecoverOptions extends Listener, RecordPlaces {
   /** What to do with data whose image has changed since, or whose store is damaged. */
   readonly stale?: 'refuse' | 'apply' | 'discard';
+  readonly format?: ImageFormat;
 }
 
 export function recoverCommand({ stateDir, generationDir }: RecordPlaces): string {
