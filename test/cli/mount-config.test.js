@@ -6,6 +6,7 @@ import { mountConfig } from '../../src/cli/mount-config.js';
 import { parseCommandLine } from '../../src/cli/parse.js';
 import { GIB, KIB, MIB } from '../../src/cli/size.js';
 import { NOCACHE, WRTHRU } from '../../src/sd/flags.js';
+import { sandbox } from '../support/sandbox.js';
 
 async function configOf(line, platform = 'linux') {
   const { invocation } = await parseCommandLine(['mount', ...line.split(' ')]);
@@ -85,12 +86,19 @@ test('macOS has the fuse-native transport only', async () => {
 
 test.each([
   ['linux', '/xdg', '/xdg/sdbc'],
-  ['linux', undefined, '/home/me/.local/state/sdbc'],
-  ['linux', '', '/home/me/.local/state/sdbc'],
-  ['linux', 'relative', '/home/me/.local/state/sdbc'],
-  ['darwin', '/xdg', '/home/me/Library/Application Support/sdbc'],
+  ['linux', undefined, '~/.local/state/sdbc'],
+  ['linux', '', '~/.local/state/sdbc'],
+  ['linux', 'relative', '~/.local/state/sdbc'],
+  ['darwin', '/xdg', '~/Library/Application Support/sdbc'],
 ])('on %s with XDG_STATE_HOME=%s the state directory is %s', (platform, stateHome, expected) => {
-  vi.stubEnv('HOME', '/home/me');
+  const home = sandbox().dir;
+  vi.stubEnv('HOME', home);
   vi.stubEnv('XDG_STATE_HOME', stateHome);
-  expect(stateDirectory(undefined, platform)).toBe(expected);
+  expect(stateDirectory(undefined, platform)).toBe(expected.replace('~', home));
+});
+
+test('without a writable home the state directory is in /var/tmp', () => {
+  vi.stubEnv('HOME', sandbox().image('a file', 0));
+  vi.stubEnv('XDG_STATE_HOME', undefined);
+  expect(stateDirectory(undefined, 'linux')).toBe(`/var/tmp/sdbc-${process.geteuid()}`);
 });
