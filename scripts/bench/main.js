@@ -3,25 +3,27 @@ import { mkdtempSync, realpathSync, rmSync, writeFileSync } from 'node:fs';
 import { availableParallelism, cpus, release, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import yargs from 'yargs';
-import { formatTable, summarize, whole } from './report.js';
+import { drawChart } from './chart.js';
+import { figure, formatTable, summarize } from './report.js';
 import { SUBJECTS } from './subjects.js';
 import { runTrial } from './trial.js';
 import { WORKLOADS } from './workloads.js';
 
 /** A list of a table's names, with commas or spaces between them. */
-function namesOption(describe, table) {
+function namesOption(describe, table, defaultDescription) {
   const choices = Object.keys(table);
   const coerce = (lists) => [...new Set(lists.flatMap((list) => String(list).split(',')))];
-  return { describe, type: 'array', requiresArg: true, choices, default: choices, defaultDescription: 'all', coerce };
+  return { describe, type: 'array', requiresArg: true, choices, defaultDescription, coerce };
 }
 
 const options = yargs(process.argv.slice(2))
   .scriptName('npm run bench --')
   .options({
-    only: namesOption('The workloads to run', WORKLOADS),
-    subjects: namesOption('What to run them on', SUBJECTS),
+    only: namesOption('The workloads to run', WORKLOADS, 'all but the ten-minute one'),
+    subjects: namesOption('What to run them on', SUBJECTS, "each workload's own"),
     rounds: { describe: 'Runs of each workload on each subject', type: 'number', default: 3 },
-    seconds: { describe: 'The length of a run', type: 'number', default: 3 },
+    seconds: { describe: 'The length of a run, where the workload has none of its own', type: 'number', default: 3 },
+    chart: { describe: 'Also draw the ratios in this SVG file', type: 'string', requiresArg: true },
     json: { describe: 'Also write the results to this file', type: 'string', requiresArg: true },
   })
   .check(({ rounds }) => (Number.isInteger(rounds) && rounds > 0) || '--rounds takes a whole number above 0')
@@ -34,17 +36,18 @@ const options = yargs(process.argv.slice(2))
 
 /** The subjects take turns, and each round starts with the next, so that drift in the machine falls on all alike. */
 async function compare(workloadName, context) {
-  const { subjects, rounds } = options;
   const workload = WORKLOADS[workloadName];
+  const { rounds = options.rounds, seconds = options.seconds } = workload;
+  const subjects = options.subjects ?? workload.subjects;
   const trials = Object.fromEntries(subjects.map((name) => [name, []]));
   for (let round = 0; round < rounds; round++) {
     for (let turn = 0; turn < subjects.length; turn++) {
       const name = subjects[(round + turn) % subjects.length];
       context.signal.throwIfAborted();
-      const trial = await runTrial(SUBJECTS[name], workload, context);
+      const trial = await runTrial(SUBJECTS[name], workload, { ...context, seconds });
       trials[name].push(trial);
       console.error(
-        `${workloadName}, round ${round + 1} of ${rounds}, ${name}: ${whole(trial.value)} ${workload.unit}`,
+        `${workloadName}, round ${round + 1} of ${rounds}, ${name}: ${figure(trial.value)} ${workload.unit}`,
       );
     }
   }
@@ -60,10 +63,11 @@ const results = { version: 1, machine, rounds, seconds, workloads: {} };
 const scratch = realpathSync(mkdtempSync(join(tmpdir(), 'sdbc-bench-')));
 try {
   console.log(`${machine}; medians of ${rounds} runs of ${seconds} s`);
-  for (const name of options.only) {
-    results.workloads[name] = await compare(name, { scratch, seconds, signal: interruption.signal });
+  for (const name of options.only ?? Object.keys(WORKLOADS).filter((any) => !WORKLOADS[any].onlyOnRequest)) {
+    results.workloads[name] = await compare(name, { scratch, signal: interruption.signal });
     console.log(`\n${formatTable(name, results.workloads[name])}\n`);
     if (options.json) writeFileSync(options.json, `${JSON.stringify(results, null, 2)}\n`);
+    if (options.chart) writeFileSync(options.chart, drawChart(results.workloads));
   }
 } catch (error) {
   console.error(interruption.signal.aborted ? 'interrupted' : error.message);

@@ -8,7 +8,7 @@ const TIMEOUT_MS = 120_000;
 const TICKS_PER_SECOND = 100;
 
 /** `ended` resolves to the output, or rejects with what the program complained of. */
-export function start(program, args, options = {}) {
+export function start(program, args, { withErrors = false, ...options } = {}) {
   const child = spawn(program, args, { stdio: ['ignore', 'pipe', 'pipe'], detached: true, ...options });
   let [output, complaint] = ['', ''];
   child.stdout.on('data', (text) => (output += text));
@@ -20,7 +20,7 @@ export function start(program, args, options = {}) {
       else complaint += error.message;
     });
     child.on('close', (status, signal) => {
-      if (status === 0) resolve(output);
+      if (status === 0) resolve(withErrors ? output + complaint : output);
       else reject(new Error(`${program} ended with ${status ?? signal}: ${complaint.trim().split('\n').at(-1)}`));
     });
   });
@@ -57,6 +57,8 @@ export function cpuSeconds(pids) {
   return sum(pids.flatMap((pid) => statFields(pid).slice(11, 13))) / TICKS_PER_SECOND;
 }
 
-export function peakResidentMib(pids) {
-  return sum(pids.map((pid) => /^VmHWM:\s*(\d+)/m.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1])) / 1024;
+/** `field` is VmRSS for the present figure, and VmHWM for the peak. */
+export function residentMib(pids, field) {
+  const pattern = new RegExp(`^${field}:\\s*(\\d+)`, 'm');
+  return sum(pids.map((pid) => pattern.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1])) / 1024;
 }

@@ -16,30 +16,47 @@ export function summarize(workload, trialsBySubject, subjects) {
   const figuresOf = (name) => ({
     median: medianOf(name),
     values: trialsBySubject[name].map((trial) => trial.value),
+    samples: trialsBySubject[name][0].samples,
     ratioToBestPeer: ratio(name, bestPeer),
     shareOfLimit: ratio(name, subjects[name].limit),
     cpuSecondsPerMillion: medianOf(name, 'cpuSecondsPerMillion'),
     peakResidentMib: Math.max(...trialsBySubject[name].map((trial) => trial.peakResidentMib)),
   });
-  return { unit: workload.unit, bestPeer, subjects: Object.fromEntries(names.map((name) => [name, figuresOf(name)])) };
+  return {
+    unit: workload.unit,
+    target: workload.target,
+    bestPeer,
+    subjects: Object.fromEntries(names.map((name) => [name, figuresOf(name)])),
+  };
 }
 
-export const whole = (value) => Math.round(value).toLocaleString('en-US');
+export const figure = (value) => value.toLocaleString('en-US', { maximumFractionDigits: value < 100 ? 1 : 0 });
 
-export function formatTable(workloadName, { unit, subjects }) {
+export function formatTable(workloadName, { unit, target, subjects }) {
   const rows = [
-    [workloadName, unit, 'range', 'to best peer', 'of limit', 'CPU s/million', 'peak MiB'],
+    [
+      target ? `${workloadName} (target ${target}x)` : workloadName,
+      unit,
+      'range',
+      'to best peer',
+      'of limit',
+      'CPU s/million',
+      'peak MiB',
+    ],
     ...Object.entries(subjects).map(([name, figures]) => [
       `  ${name}`,
-      whole(figures.median),
-      `${whole(Math.min(...figures.values))}-${whole(Math.max(...figures.values))}`,
+      figure(figures.median),
+      `${figure(Math.min(...figures.values))}-${figure(Math.max(...figures.values))}`,
       figures.ratioToBestPeer ? `${figures.ratioToBestPeer.toFixed(2)}x` : '',
-      figures.shareOfLimit ? `${whole(figures.shareOfLimit * 100)}%` : '',
-      figures.cpuSecondsPerMillion.toFixed(1),
-      whole(figures.peakResidentMib),
+      figures.shareOfLimit ? `${Math.round(figures.shareOfLimit * 100)}%` : '',
+      figures.cpuSecondsPerMillion ? figure(figures.cpuSecondsPerMillion) : '',
+      figure(figures.peakResidentMib),
     ]),
   ];
   const widths = rows[0].map((_, column) => Math.max(...rows.map((row) => row[column].length)));
   const pad = (cell, column) => (column === 0 ? cell.padEnd(widths[0]) : cell.padStart(widths[column]));
-  return rows.map((row) => row.map(pad).join('  ')).join('\n');
+  const samples = Object.values(subjects).flatMap((figures) =>
+    figures.samples ? [`  in turn: ${figures.samples.join(' ')}`] : [],
+  );
+  return [...rows.map((row) => row.map(pad).join('  ')), ...samples].join('\n');
 }

@@ -1,29 +1,84 @@
 // What the benchmark compares. `mount(trial)` resolves to `{ disk, pids }`, and tells the trial what to undo.
+import { randomBytes } from 'node:crypto';
 import { existsSync, mkdirSync, writeFileSync } from 'node:fs';
+import { createServer } from 'node:net';
 import { basename, dirname, join } from 'node:path';
 import { findMount } from '../../dist/os/mount.js';
 import { parentOf, run } from './processes.js';
+import { CACHE_BYTES } from './workloads.js';
 
 const SDBC = join(import.meta.dirname, '../../bin/sdbc.js');
-const MEMORY_SERVER = join(import.meta.dirname, 'memory-server.js');
+const SLOW_DISK = { filters: ['--filter=delay'], parameters: ['rdelay=2ms', 'wdelay=2ms'] };
+
+/** Resolves to the server's socket and process id. */
+async function nbdkit({ image, folder, serve }, ...layers) {
+  const [socket, pidFile] = [join(folder, 'socket'), join(folder, 'pid')];
+  const options = ['--foreground', '--threads=64', '--unix', socket, '--pidfile', pidFile];
+  const [filters, parameters] = ['filters', 'parameters'].map((key) => layers.flatMap((layer) => layer[key]));
+  const pid = await serve('nbdkit', [...options, ...filters, 'file', `file=${image}`, ...parameters], () =>
+    existsSync(pidFile),
+  );
+  return { socket, pid };
+}
+
+/** The image as sdbc is given it. The server of a slow disk is the disk, and no part of sdbc's costs. */
+async function sdbcImage(trial) {
+  if (!trial.workload.image.slow) return trial.image;
+  return `nbd+unix:///?socket=${encodeURIComponent((await nbdkit(trial, SLOW_DISK)).socket)}`;
+}
+
+async function mountSdbc({ folder, atEnd }, mountpoint, options) {
+  atEnd(() => findMount(mountpoint) && run(process.execPath, [SDBC, 'unmount', mountpoint]));
+  const startMs = performance.now();
+  await run(process.execPath, [SDBC, 'mount', '--state-dir', join(folder, 'state'), ...options, mountpoint]);
+  const mountMs = performance.now() - startMs;
+  const server = Number(await run('cat', [join(mountpoint, '.sdctl/pid')]));
+  return { disk: join(mountpoint, 'disk'), pids: [server, parentOf(server)], mountMs };
+}
 
 function sdbc(limit, ...options) {
-  async function mount({ image, folder, mountpoint, atEnd }) {
-    atEnd(() => findMount(mountpoint) && run(process.execPath, [SDBC, 'unmount', mountpoint]));
-    await run(process.execPath, [SDBC, 'mount', '--state-dir', join(folder, 'state'), ...options, image, mountpoint]);
-    const server = Number(await run('cat', [join(mountpoint, '.sdctl/pid')]));
-    return { disk: join(mountpoint, basename(image)), pids: [server, parentOf(server)] };
+  async function mount(trial) {
+    const { mountpoint, neighbourImage } = trial;
+    const images = [`disk=${await sdbcImage(trial)}`, ...(neighbourImage ? [`neighbour=${neighbourImage}`] : [])];
+    return {
+      ...(await mountSdbc(trial, mountpoint, [...options, ...images])),
+      neighbour: join(mountpoint, 'neighbour'),
+    };
   }
   return { role: 'sdbc', limit, mount };
 }
 
-function memory(transport) {
+async function freeAddress() {
+  const server = createServer();
+  await new Promise((resolve) => server.listen(0, '127.0.0.1', resolve));
+  const { port } = server.address();
+  await new Promise((resolve) => server.close(resolve));
+  return `127.0.0.1:${port}`;
+}
+
+/** Both nodes run on this machine, and the first owns the disk. */
+async function mirrored(trial) {
+  const keyFile = join(trial.folder, 'key');
+  writeFileSync(keyFile, randomBytes(32).toString('hex'));
+  const image = `disk=${await sdbcImage(trial)}`;
+  const [first, second] = [await freeAddress(), await freeAddress()];
+  const options = (listen, peer) => ['--listen', listen, '--peer', peer, '--peer-key-file', keyFile, image];
+  const owner = await mountSdbc(trial, trial.mountpoint, options(first, second));
+  const other = await mountSdbc(trial, `${trial.mountpoint}-peer`, options(second, first));
+  for (let tries = 0; (await run('cat', [join(trial.mountpoint, '.sdctl/peer')])) !== 'up\n'; tries++) {
+    if (tries === 1000) throw new Error('the pair did not come up');
+  }
+  return { ...owner, pids: [...owner.pids, ...other.pids] };
+}
+
+function memory(script, ...args) {
   async function mount({ workload, mountpoint, serve }) {
     mkdirSync(mountpoint);
-    const pid = await serve(process.execPath, [MEMORY_SERVER, transport, mountpoint, String(workload.image.sizeBytes)]);
+    const sizeBytes = String(workload.image.sizeBytes);
+    const pid = await serve(process.execPath, [join(import.meta.dirname, script), ...args, mountpoint, sizeBytes]);
     const disk = join(mountpoint, 'disk');
     // Memory that was never written is all one shared page, which reads faster than any real data.
-    await run('dd', ['if=/dev/zero', `of=${disk}`, 'bs=1M', `count=${workload.image.sizeBytes}`, 'iflag=count_bytes']);
+    await run('dd', ['if=/dev/zero', `of=${disk}`, 'bs=1M', `count=${sizeBytes}`, 'iflag=count_bytes', 'conv=notrunc']);
     return { disk, pids: [pid] };
   }
   return { role: 'limit', mount };
@@ -44,18 +99,19 @@ async function qemuStorageDaemon({ image, mountpoint, serve }) {
 }
 
 /** Write-back that honours fsync. Its blocks are as large as the requests, so that none is read to be rewritten. */
-async function nbdfuse({ workload, image, folder, mountpoint, serve }) {
-  const [socket, pidFile] = [join(folder, 'socket'), join(folder, 'pid')];
-  const blockBytes = Math.max(workload.requestBytes, 4096);
-  const cache = ['cache=writeback', 'cache-on-read=true', `cache-min-block-size=${blockBytes}`];
-  const nbdkit = await serve(
-    'nbdkit',
-    ['--foreground', '--unix', socket, '--pidfile', pidFile, '--filter=cache', 'file', `file=${image}`, ...cache],
-    () => existsSync(pidFile),
-  );
-  mkdirSync(mountpoint);
-  const disk = join(mountpoint, 'disk');
-  return { disk, pids: [nbdkit, await serve('nbdfuse', [disk, '--unix', socket])] };
+function nbdkitCache({ requestBytes, image }) {
+  const parameters = ['cache=writeback', 'cache-on-read=true', `cache-min-block-size=${Math.max(requestBytes, 4096)}`];
+  return {
+    filters: ['--filter=cache'],
+    parameters: image.slow ? [...parameters, `cache-max-size=${CACHE_BYTES}`] : parameters,
+  };
+}
+
+async function nbdfuse(trial, ...layers) {
+  const { socket, pid } = await nbdkit(trial, ...layers, ...(trial.workload.image.slow ? [SLOW_DISK] : []));
+  mkdirSync(trial.mountpoint);
+  const disk = join(trial.mountpoint, 'disk');
+  return { disk, pids: [pid, await trial.serve('nbdfuse', [disk, '--unix', socket])] };
 }
 
 /** Its cache survives a restart, so it may put off copying the whole file back, which would fall in the timed run. */
@@ -70,10 +126,14 @@ async function rclone({ image, folder, mountpoint, serve }) {
 export const SUBJECTS = {
   sdbc: sdbc('memory'),
   'sdbc-no-safe-store': sdbc('memory', '--no-safe-store'),
-  'sdbc-fuse-native': sdbc('memory-fuse-native', '--transport', 'fuse-native'),
-  memory: memory('kernel'),
-  'memory-fuse-native': memory('fuse-native'),
+  'sdbc-no-poll': sdbc('memory', '--no-poll'),
+  'sdbc-fuse-native': sdbc('bare-fuse-native', '--transport', 'fuse-native'),
+  'sdbc-mirrored': { role: 'sdbc', mount: mirrored },
+  memory: memory('memory-server.js', 'kernel'),
+  'bare-fuse-native': memory('bare-binding.js'),
   'qemu-storage-daemon': { role: 'peer', mount: qemuStorageDaemon },
-  nbdfuse: { role: 'peer', mount: nbdfuse },
+  nbdfuse: { role: 'peer', mount: (trial) => nbdfuse(trial, nbdkitCache(trial.workload)) },
   rclone: { role: 'peer', mount: rclone },
+  uncached: { role: 'peer', mount: nbdfuse },
+  'write-through': { ...sdbc(undefined, '--hint', 'wrthru'), role: 'peer' },
 };

@@ -1,20 +1,49 @@
 // One workload on one subject. Each trial mounts afresh, and leaves neither a process nor dirty data to the next.
 import { existsSync, mkdirSync, mkdtempSync, rmSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { findMount, unmount } from '../../dist/os/mount.js';
-import { cpuSeconds, peakResidentMib, run, start, terminate } from './processes.js';
+import { cpuSeconds, residentMib, run, start, terminate } from './processes.js';
 
 const START_TIMEOUT_MS = 20_000;
-/** Long enough for a just-in-time compiler to settle. */
-const REHEARSAL_SECONDS = 0.5;
 
 export async function runTrial(subject, workload, { scratch, seconds, signal }) {
-  const image = await imageFor(workload, scratch, signal);
-  const folder = mkdtempSync(join(scratch, 'trial-'));
-  const mountpoint = join(folder, 'mount');
+  const { sizeBytes, warm, rehearsalSeconds } = workload.image;
+  const image = await imageFor(join(scratch, `image-${sizeBytes}`), sizeBytes, signal);
+  const neighbourImage = workload.hasNeighbour
+    ? await imageFor(join(scratch, 'neighbour'), sizeBytes, signal)
+    : undefined;
   const endings = [];
   const atEnd = (ending) => endings.unshift(ending);
+  const mount = (more) => subject.mount({ workload, atEnd, ...placeFor(scratch, atEnd, signal), ...more });
+
+  try {
+    const mounted = { ...(await mount({ image, neighbourImage })), sizeBytes, signal };
+    // A peer gets a second process for a second disk.
+    if (neighbourImage) mounted.neighbour ??= (await mount({ image: neighbourImage })).disk;
+    const { disk, pids } = mounted;
+    if (warm) await run('dd', [`if=${disk}`, 'of=/dev/null', 'bs=1M', 'iflag=direct'], { signal });
+    if (rehearsalSeconds > 0) await workload.measure(mounted, Math.min(seconds, rehearsalSeconds));
+    await run('sync', [disk], { signal });
+    await run('sync', ['--file-system', scratch], { signal });
+
+    const cpuBefore = cpuSeconds(pids);
+    const { requests, ...figures } = await workload.measure(mounted, seconds);
+    const cpuSecondsPerMillion = requests && ((cpuSeconds(pids) - cpuBefore) / requests) * 1e6;
+    return { ...figures, cpuSecondsPerMillion, peakResidentMib: residentMib(pids, 'VmHWM') };
+  } finally {
+    for (const ending of endings) await Promise.resolve(ending()).catch((error) => console.error(error.message));
+  }
+}
+
+/** A folder with a mountpoint in it, and a way to start servers there. */
+function placeFor(scratch, atEnd, signal) {
+  const folder = mkdtempSync(join(scratch, 'trial-'));
+  const mountpoint = join(folder, 'mount');
+  atEnd(async () => {
+    if (findMount(mountpoint)) await unmount(mountpoint, { lazy: true });
+    rmSync(folder, { recursive: true });
+  });
 
   /** Starts a server, and resolves to its process id when it is up. */
   async function serve(program, args, isUp = () => findMount(mountpoint)) {
@@ -28,32 +57,14 @@ export async function runTrial(subject, workload, { scratch, seconds, signal }) 
     } while (!isUp());
     return server.pid;
   }
-
-  try {
-    const { disk, pids } = await subject.mount({ workload, image, folder, mountpoint, serve, atEnd });
-    if (workload.image.warm) {
-      await run('dd', [`if=${disk}`, 'of=/dev/null', 'bs=1M', 'iflag=direct'], { signal });
-      await workload.measure(disk, Math.min(seconds, REHEARSAL_SECONDS), signal);
-    }
-    await run('sync', [disk], { signal });
-    await run('sync', ['--file-system', scratch], { signal });
-
-    const cpuBefore = cpuSeconds(pids);
-    const { value, requests } = await workload.measure(disk, seconds, signal);
-    const cpuSecondsPerMillion = ((cpuSeconds(pids) - cpuBefore) / requests) * 1e6;
-    return { value, cpuSecondsPerMillion, peakResidentMib: peakResidentMib(pids) };
-  } finally {
-    for (const ending of endings) await Promise.resolve(ending()).catch((error) => console.error(error.message));
-    if (findMount(mountpoint)) await unmount(mountpoint, { lazy: true });
-    rmSync(folder, { recursive: true });
-  }
+  return { folder, mountpoint, serve };
 }
 
 /** Random bytes, alone in a folder. Trials that need the same size share one. */
-async function imageFor({ image: { sizeBytes } }, scratch, signal) {
-  const image = join(scratch, `image-${sizeBytes}`, 'disk.img');
+async function imageFor(folder, sizeBytes, signal) {
+  const image = join(folder, 'disk.img');
   if (!existsSync(image)) {
-    mkdirSync(dirname(image));
+    mkdirSync(folder);
     await run('dd', ['if=/dev/urandom', `of=${image}`, 'bs=1M', `count=${sizeBytes}`, 'iflag=count_bytes'], { signal });
   }
   return image;

@@ -1,47 +1,61 @@
-// The rows of the benchmark.
-import { run } from './processes.js';
+// The rows of the benchmark. `target` is sdbc's aim, as a ratio to the best peer of the row.
+import { dd, fio, idleCpu, IOPS, KIB, MIB, mountTime, READ_P99, residentUnderLoad, THROUGHPUT } from './measures.js';
 
-const KIB = 1024;
-const MIB = KIB * KIB;
+export const CACHE_BYTES = 256 * MIB;
 
-/** Half of sdbc's default cache. A `warm` image is read through, and the workload rehearsed, before the clock starts. */
-const WARM_IMAGE = { sizeBytes: 128 * MIB, warm: true };
+// A `warm` image is read through first. `rehearsalSeconds` of the workload itself come before the clock starts.
+const WARM = { sizeBytes: CACHE_BYTES / 2, warm: true, rehearsalSeconds: 0.5 };
+const LARGE = { sizeBytes: CACHE_BYTES * 10, warm: true, rehearsalSeconds: 1.5 };
+const SLOW = { sizeBytes: CACHE_BYTES * 4, slow: true, rehearsalSeconds: 0 };
 
-const IOPS = { unit: 'IOPS', of: ({ read, write }) => read.iops + write.iops };
-const THROUGHPUT = { unit: 'MiB/s', of: ({ read, write }) => (read.bw_bytes + write.bw_bytes) / MIB };
+const PEERS = ['qemu-storage-daemon', 'nbdfuse', 'rclone'];
+const PLAIN = ['sdbc', ...PEERS];
+const WITH_LIMIT = [...PLAIN, 'memory'];
+const BOTH_TRANSPORTS = [...WITH_LIMIT, 'sdbc-fuse-native', 'bare-fuse-native'];
+const WRITING = [...BOTH_TRANSPORTS, 'sdbc-no-safe-store'];
+/** rclone answers fsync without syncing anything. */
+const SYNCING = PLAIN.filter((name) => name !== 'rclone');
 
-/**
- * A workload is `{ image, requestBytes, unit, lowerIsBetter?, measure(disk, seconds, signal) }`, where `measure`
- * resolves to `{ value, requests }`. This makes one from fio's options.
- */
-function fio({ of, ...metric }, options, image = WARM_IMAGE) {
-  async function measure(disk, seconds, signal) {
-    const job = {
-      name: 'bench',
-      filename: disk.replaceAll(':', '\\:'),
-      size: image.sizeBytes,
-      runtime: `${Math.round(seconds * 1000)}ms`,
-      ioengine: options.iodepth > 1 ? 'libaio' : 'psync',
-      ...{ time_based: 1, direct: 1, norandommap: 1, group_reporting: 1, fallocate: 'none', allow_file_create: 0 },
-      ...options,
-    };
-    const args = Object.entries(job).map(([key, value]) => `--${key}=${value}`);
-    // As threads, the jobs end when fio is killed.
-    const output = await run('fio', ['--output-format=json', '--thread', ...args], {
-      signal,
-      timeout: Math.ceil(seconds + 120) * 1000,
-    });
-    const [result] = JSON.parse(output.slice(output.indexOf('{'))).jobs;
-    return { value: of(result), requests: result.read.total_ios + result.write.total_ios };
-  }
-  return { ...metric, image, requestBytes: options.bs, measure };
-}
+const row = (target, image, subjects, measure, more) => ({ target, image, subjects, ...measure, ...more });
+const random = (rw, iodepth, more) => fio(IOPS, { rw, bs: 4 * KIB, iodepth, ...more });
+const sequential = (rw) => fio(THROUGHPUT, { rw, bs: MIB });
+const zipf = (iodepth) => random('randrw', iodepth, { rwmixread: 70, random_distribution: 'zipf:1.1', randrepeat: 1 });
+const p99 = (beside) => fio(READ_P99, { rw: 'randread', bs: 4 * KIB }, beside);
+const ddRows = ['read', 'write'].flatMap((direction) =>
+  Object.entries({ 512: 512, '4k': 4 * KIB, '1m': MIB }).map(([name, bytes]) => [
+    `dd-${direction}-${name}`,
+    row(1, WARM, WITH_LIMIT, dd(direction, bytes)),
+  ]),
+);
 
 export const WORKLOADS = {
-  'read-4k-depth-1': fio(IOPS, { rw: 'randread', bs: 4 * KIB }),
-  'write-4k-depth-1': fio(IOPS, { rw: 'randwrite', bs: 4 * KIB }),
-  'read-4k-depth-16': fio(IOPS, { rw: 'randread', bs: 4 * KIB, iodepth: 16 }),
-  'write-4k-depth-16': fio(IOPS, { rw: 'randwrite', bs: 4 * KIB, iodepth: 16 }),
-  'read-1m': fio(THROUGHPUT, { rw: 'read', bs: MIB }),
-  'write-1m': fio(THROUGHPUT, { rw: 'write', bs: MIB }),
+  'read-4k-depth-1': row(2.3, WARM, BOTH_TRANSPORTS, random('randread', 1)),
+  'read-4k-depth-16': row(2.3, WARM, BOTH_TRANSPORTS, random('randread', 16)),
+  'write-4k-depth-1': row(1.5, WARM, WRITING, random('randwrite', 1)),
+  'write-4k-depth-16': row(1.5, WARM, WRITING, random('randwrite', 16)),
+  'read-1m': row(1.8, WARM, BOTH_TRANSPORTS, sequential('read')),
+  'write-1m': row(1.2, WARM, WRITING, sequential('write')),
+  'sustained-write-4k-depth-1': row(2.5, WARM, PLAIN, random('randwrite', 1), { seconds: 30 }),
+  'sustained-write-4k-depth-16': row(2.5, WARM, PLAIN, random('randwrite', 16), { seconds: 30 }),
+  ...Object.fromEntries(ddRows),
+  'fsync-1-job': row(1, WARM, SYNCING, random('randwrite', 1, { fsync: 1 })),
+  'fsync-8-jobs': row(1, WARM, SYNCING, random('randwrite', 1, { fsync: 1, numjobs: 8 })),
+  'large-read-4k-depth-1': row(1, LARGE, PLAIN, random('randread', 1)),
+  'large-read-4k-depth-16': row(1, LARGE, PLAIN, random('randread', 16)),
+  'large-write-4k-depth-1': row(1, LARGE, PLAIN, random('randwrite', 1)),
+  'large-write-4k-depth-16': row(1, LARGE, PLAIN, random('randwrite', 16)),
+  'large-write-1m': row(undefined, LARGE, PLAIN, sequential('write')),
+  'slow-sequential-read-4k': row(20, SLOW, ['sdbc', 'uncached'], fio(IOPS, { rw: 'read', bs: 4 * KIB })),
+  'slow-zipf-depth-1': row(1, SLOW, ['sdbc', 'nbdfuse'], zipf(1), { seconds: 10 }),
+  'slow-zipf-depth-16': row(1, SLOW, ['sdbc', 'nbdfuse'], zipf(16), { seconds: 10 }),
+  'slow-mirrored-write-4k': row(10, SLOW, ['sdbc-mirrored', 'write-through'], random('randwrite', 1)),
+  'read-p99': row(1, WARM, PLAIN, p99()),
+  'read-p99-beside-flushing': row(1, WARM, PLAIN, p99({ rw: 'write', bs: MIB, rate: '100m', fsync: 16 })),
+  'mount-time': row(undefined, { ...WARM, warm: false, rehearsalSeconds: 0 }, ['sdbc'], mountTime),
+  'idle-cpu': row(undefined, { ...WARM, rehearsalSeconds: 0 }, ['sdbc'], idleCpu, { seconds: 10, rounds: 1 }),
+  'memory-over-10-minutes': row(undefined, { ...LARGE, rehearsalSeconds: 0 }, ['sdbc'], residentUnderLoad, {
+    seconds: 600,
+    rounds: 1,
+    onlyOnRequest: true,
+  }),
 };

@@ -29,7 +29,7 @@ export class Arena {
     this.table = new BlockTable(store.pageCount);
     this.links = new SlotLinks(store.pageCount);
     this.replacement = new Replacement(this.table, this.links, store.pageCount);
-    this.space = new Space(store, this.pool);
+    this.space = new Space(store, this.pool, this.replacement);
     this.tickets = new Float64Array(store.pageCount + 1);
     this.chargeStrays(inheritedPages.length);
   }
@@ -47,7 +47,7 @@ export class Arena {
 
   /** Forgets a clean slot. */
   drop(slot: Slot): void {
-    this.replacement.withdraw(slot);
+    this.replacement.forget(slot);
     this.pool.free(this.table.page[slot]);
     this.table.remove(slot);
   }

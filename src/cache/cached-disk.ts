@@ -1,3 +1,4 @@
+import { sleep } from '../os/clock.js';
 import type { SdbcError } from '../os/errors.js';
 import type { BlockDevice } from '../scsi/block-device.js';
 import { BLOCK_FBAS, blockOf, type DirtyBlock, type FbaRange } from '../sd/blocks.js';
@@ -12,10 +13,12 @@ import { DirtySet } from './dirty-set.js';
 import { Flusher } from './flusher.js';
 import type { SealedPage } from './page-store.js';
 import { Pins } from './pins.js';
+import { Readahead } from './readahead.js';
 import { Reader } from './reader.js';
 import type { Access } from './replacement.js';
 import { tooBig, type Account, type Purpose } from './space.js';
 import { Streams } from './streams.js';
+import { Throttle } from './throttle.js';
 import { chargeFor, Writer } from './writer.js';
 
 /** The cache's side of one attached disk: it chooses the path for each call, and the parts do the work. */
@@ -26,6 +29,8 @@ export class CachedDisk implements DiskIo {
   private readonly flusher: Flusher;
   private readonly reader: Reader;
   private readonly writer: Writer;
+  private readonly readahead: Readahead;
+  private readonly throttle: Throttle;
   private readonly readStreams = new Streams();
   private readonly writeStreams = new Streams();
   /** A read buffer for moments within one tick. */
@@ -40,9 +45,11 @@ export class CachedDisk implements DiskIo {
     this.account = arena.space.open(() => this.flusher.nudge());
     this.dirty = new DirtySet(arena, disk, this.account);
     this.pins = new Pins(arena, disk, this.dirty, this.account);
-    this.flusher = new Flusher(arena, disk, device, this.dirty, this.pins);
+    this.throttle = new Throttle(disk.node.clock);
+    this.flusher = new Flusher(arena, disk, device, this.dirty, this.pins, this.throttle);
     this.reader = new Reader(arena, disk, device, this.account);
     this.writer = new Writer(arena, this.dirty, this.account);
+    this.readahead = new Readahead(arena, disk, this.reader, this.account);
     arena.chargeStrays(-inherited.length);
     for (const page of inherited) this.dirty.adopt(page);
     // An earlier server may have found them pinned, and only trying tells.
@@ -67,7 +74,7 @@ export class CachedDisk implements DiskIo {
     if (handle.flags & RDBUF) {
       if (!this.reader.has(handle, handle.fba, handle.lengthFbas)) return false;
       this.reader.holdFound(handle, this.readAccess(handle), seenBlocks(this.readStreams, handle.fba));
-      this.readStreams.note(handle.fba, handle.lengthFbas);
+      this.readahead.follow(this.readStreams.note(handle.fba, handle.lengthFbas));
       return true;
     }
     if (!this.arena.space.admitsNow(this.account, handle.blockCount, 'read')) return false;
@@ -79,10 +86,12 @@ export class CachedDisk implements DiskIo {
     if (handle.flags & WRBUF) return this.allocForWrite(handle);
     const access = this.readAccess(handle);
     const seen = seenBlocks(this.readStreams, handle.fba);
-    this.readStreams.note(handle.fba, handle.lengthFbas);
+    const stream = this.readStreams.note(handle.fba, handle.lengthFbas);
     const waiting = this.withRoom(handle, handle.blockCount, 'read', () => this.reader.hold(handle, access, seen));
     if (waiting) await waiting;
     if (!(handle.flags & RDBUF)) return;
+    stream.misses = access !== 'once';
+    this.readahead.follow(stream);
     try {
       await this.reader.fill(handle, handle.fba, handle.lengthFbas);
     } catch (error) {
@@ -138,6 +147,10 @@ export class CachedDisk implements DiskIo {
     });
   }
 
+  prefetch(fba: number, lengthFbas: number): Promise<void> {
+    return this.readahead.prefetch(fba, lengthFbas);
+  }
+
   grow(sizeBytes: number): Promise<void> {
     return this.flusher.exclusively(() => this.device.grow(sizeBytes));
   }
@@ -186,7 +199,8 @@ export class CachedDisk implements DiskIo {
   }
 
   private allocForWriteNow(handle: Handle): boolean {
-    if (!this.arena.space.admitsNow(this.account, pagesForWrite(handle), 'write')) return false;
+    if (this.throttle.delayMs > 0) return false;
+    if (!this.arena.space.admitsNow(this.account, pagesForWrite(handle), this.writePurpose(handle))) return false;
     if (!(handle.flags & RDBUF)) {
       this.writer.takePages(handle);
       return true;
@@ -202,8 +216,14 @@ export class CachedDisk implements DiskIo {
 
   private async allocForWrite(handle: Handle): Promise<void> {
     const source = handle.flags & RDBUF ? this.sourceFor(handle, handle.fba, handle.lengthFbas, Handle.brief()) : null;
+    const { delayMs } = this.throttle;
+    if (delayMs > 0) {
+      handle.disconnect();
+      await sleep(this.disk.node.clock, delayMs);
+      if (this.reader.stopped) throw this.disk.notAttached();
+    }
     // Both sets of pages are taken in one step: holding one while waiting for the other could deadlock.
-    await this.withRoom(handle, pagesForWrite(handle), 'write', () => {
+    await this.withRoom(handle, pagesForWrite(handle), this.writePurpose(handle), () => {
       if (source) this.holdSource(source);
       this.writer.takePages(handle);
     });
@@ -245,8 +265,11 @@ export class CachedDisk implements DiskIo {
 
   private commit(handle: Handle, fba: number, lengthFbas: number, flags: number): void {
     const access = flags & NOCACHE ? 'once' : this.writeStreams.accessAt(fba);
+    const purpose = this.writePurpose(handle);
+    const dirtyBefore = this.dirty.count;
     this.writer.commit(handle, fba, lengthFbas, flags, access, seenBlocks(this.writeStreams, fba));
     this.writeStreams.note(fba, lengthFbas);
+    this.throttle.noteDirtied(this.dirty.count - dirtyBefore, this.arena.space.fillOf(this.account, purpose));
     this.flusher.nudge();
   }
 
@@ -268,6 +291,10 @@ export class CachedDisk implements DiskIo {
     if (space.isHopeless(this.account, pages, purpose)) throw tooBig();
     handle.disconnect();
     return space.whenRoom(this.account, pages, purpose, take);
+  }
+
+  private writePurpose(handle: Handle): Purpose {
+    return handle.brief && this.writeStreams.accessAt(handle.fba) === 'stream' ? 'stream' : 'write';
   }
 
   private readAccess(handle: Handle): Access {

@@ -10,6 +10,7 @@ import type { Slot } from './block-table.js';
 import type { DirtySet } from './dirty-set.js';
 import { Pass } from './pass.js';
 import type { Pins } from './pins.js';
+import type { Throttle } from './throttle.js';
 
 /** Dirty data is written between one and two of these after it first became dirty. */
 const AGE_TICK_MS = 1000;
@@ -30,6 +31,7 @@ export class Flusher {
   /** Everything up to this ticket must be written now. */
   private dueTicket = 0;
   private passCount = 0;
+  private finishedMs = 0;
   private waiters: Waiter[] = [];
   private readonly exclusiveJobs: (() => Promise<void>)[] = [];
   private running = false;
@@ -45,6 +47,7 @@ export class Flusher {
     private readonly device: BlockDevice,
     private readonly dirty: DirtySet,
     private readonly pins: Pins,
+    private readonly throttle: Throttle,
   ) {}
 
   /** Call after every commit. */
@@ -80,7 +83,11 @@ export class Flusher {
 
   private hasWork(): boolean {
     if (this.dirty.queue.length === 0) return false;
-    return this.dirty.takenTicket < this.dueTicket || (this.arena.space.pressed && !this.pins.failure);
+    return this.dirty.takenTicket < this.dueTicket || (this.isPressed() && !this.pins.failure);
+  }
+
+  private isPressed(): boolean {
+    return this.arena.space.pressed || this.throttle.engaged;
   }
 
   private schedule(): void {
@@ -147,6 +154,11 @@ export class Flusher {
     const durable = pass.slots.filter((slot) => !failed(slot) && this.dirty.isStillIn(slot, pass.number));
     if (error) this.fail(pass, pass.slots.filter(failed), error);
     this.pins.clean(durable);
+    const nowMs = this.disk.node.clock.nowMs();
+    // A smaller pass says more about the disk's latency than about its speed.
+    if (!error && pass.isFull)
+      this.throttle.noteDrained(pass.slots.length, nowMs - Math.max(pass.beganMs, this.finishedMs));
+    this.finishedMs = nowMs;
     if (!this.pins.failure) this.retryMs = FIRST_RETRY_MS;
     this.answer(pass.coveredTicket);
     this.nudge();

@@ -20,6 +20,8 @@ export class Pass {
   readonly slots: Slot[] = [];
   /** With this pass, everything up to this ticket has had its turn. */
   readonly coveredTicket: number;
+  readonly beganMs: number;
+  readonly isFull: boolean;
   /** The slots whose write failed, and one of the reasons. */
   readonly refused = new Set<Slot>();
   error: SdbcError | undefined;
@@ -40,7 +42,10 @@ export class Pass {
     private readonly dirty: DirtySet,
   ) {
     const { table, pool } = arena;
-    this.blocks = this.takeBlocks(Math.min(MAX_PASS_BLOCKS, arena.space.capacity >> 3));
+    const most = Math.min(MAX_PASS_BLOCKS, arena.space.capacity >> 3);
+    this.beganMs = disk.node.clock.nowMs();
+    this.blocks = this.takeBlocks(most);
+    this.isFull = this.blocks.length === most;
     this.coveredTicket = dirty.takenTicket;
     const builder = new TransferBuilder(arena.memory, MAX_TRANSFER_FBAS);
     for (const block of this.blocks) {

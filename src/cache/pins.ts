@@ -27,8 +27,7 @@ export class Pins {
     this.failure = new SdbcError(error.code, `writing to ${this.disk.label} failed: ${error.message}`, {
       cause: error,
     });
-    this.arena.space.refuse(this.account, 'write', this.failure);
-    this.arena.space.refuse(this.account, 'reserved', this.failure);
+    this.arena.space.refuseWrites(this.account, this.failure);
     if (wasSound) this.disk.node.events.emit({ event: 'failed', cd: this.disk.cd, error: this.failure });
     this.announce('pinned', fresh);
   }
@@ -37,10 +36,7 @@ export class Pins {
   clean(slots: readonly Slot[]): void {
     const { table } = this.arena;
     const unpinned = this.failure ? this.announcedRanges(slots) : [];
-    for (const slot of slots) {
-      this.dirty.clear(slot, table.dirty[slot]);
-      if (this.arena.isCleanButLent(slot) && !this.arena.replacement.isHeld(slot)) this.arena.drop(slot);
-    }
+    for (const slot of slots) this.clear(slot, table.dirty[slot]);
     this.shrunk('unpinned', unpinned);
   }
 
@@ -63,14 +59,19 @@ export class Pins {
     if (slots.length !== last - first + 1 || !slots.every(allowed)) {
       throw new SdbcError('EINVAL', `FBA ${fba} length ${lengthFbas} of ${this.disk.label} is not all pinned`);
     }
-    if (slots.some((slot) => this.arena.pool.isLent(table.page[slot]))) {
+    if (this.disk.attachedDevice().mayStillWrite(fba, lengthFbas)) {
       throw new SdbcError('EBUSY', `${this.disk.label} hangs on a write of that data, which may still land`);
     }
     for (const slot of slots) {
       table.valid[slot] &= ~wanted(slot);
-      this.dirty.clear(slot, wanted(slot));
+      this.clear(slot, wanted(slot));
     }
     this.shrunk('discarded', [{ fba, lengthFbas }]);
+  }
+
+  private clear(slot: Slot, mask: number): void {
+    this.dirty.clear(slot, mask);
+    if (this.arena.isCleanButLent(slot) && !this.arena.replacement.isHeld(slot)) this.arena.drop(slot);
   }
 
   private shrunk(event: 'unpinned' | 'discarded', ranges: readonly FbaRange[]): void {

@@ -73,6 +73,7 @@ export class Reader {
 
   /** Makes a part of a held buffer valid. */
   async fill(handle: Handle, fba: number, lengthFbas: number): Promise<void> {
+    if (this.stopped) throw this.disk.notAttached();
     const { table, pool } = this.arena;
     const pastCache = (handle.flags & READ_PAST_CACHE) === READ_PAST_CACHE;
     const builder = new TransferBuilder(this.arena.memory);

@@ -3,8 +3,8 @@
 import { hashBlock, NO_SLOT, type BlockTable, type Slot } from './block-table.js';
 import { SlotList, type SlotLinks } from './slot-list.js';
 
-/** How a block is being used: NOCACHE, as a part of a sequential stream, or otherwise. */
-export type Access = 'once' | 'stream' | 'random';
+/** Why a block is touched: with NOCACHE, by a sequential stream, ahead of one, by a prefetch, or otherwise. */
+export type Access = 'once' | 'stream' | 'ahead' | 'wanted' | 'random';
 
 const SPENT = 0;
 const SMALL = 1;
@@ -13,6 +13,8 @@ const MAIN = 2;
 const LISTED = 1;
 const HELD = 2;
 const STREAMED = 4;
+/** Read ahead, so that its first use is not yet a second. */
+const UNUSED = 8;
 
 const MAX_USES = 3;
 const SMALL_SHARE = 0.1;
@@ -26,6 +28,8 @@ export class Replacement {
   /** Hashes of blocks lately evicted from the small queue. A newer one overwrites an older one. */
   private readonly ghosts: Int32Array;
   private readonly smallLength: number;
+  /** The slots that belong to the small queue, in it or not. */
+  private smallCount = 0;
 
   constructor(
     private readonly table: BlockTable,
@@ -48,16 +52,24 @@ export class Replacement {
   /** A new slot. It joins its queue at `offer`. */
   admit(slot: Slot, access: Access): void {
     this.uses[slot] = 0;
-    this.state[slot] = access === 'stream' ? STREAMED : 0;
-    if (access === 'once') this.home[slot] = SPENT;
-    else this.home[slot] = access === 'random' && this.hasGhost(slot) ? MAIN : SMALL;
+    this.state[slot] = access === 'ahead' ? STREAMED | UNUSED : access === 'stream' ? STREAMED : 0;
+    const proven = access === 'wanted' || (access === 'random' && this.hasGhost(slot));
+    this.setHome(slot, access === 'once' ? SPENT : proven ? MAIN : SMALL);
+  }
+
+  /** The slot is leaving the table. */
+  forget(slot: Slot): void {
+    this.withdraw(slot);
+    this.setHome(slot, SPENT);
   }
 
   touch(slot: Slot, access: Access): void {
-    if (access === 'once') {
-      this.rehome(slot, SPENT);
+    if (access === 'once' || access === 'wanted') {
+      this.rehome(slot, access === 'once' ? SPENT : MAIN);
     } else if (this.home[slot] === SPENT) {
       this.rehome(slot, SMALL);
+    } else if (this.state[slot] & UNUSED) {
+      this.state[slot] &= ~UNUSED;
     } else if (this.uses[slot] < MAX_USES) {
       this.uses[slot]++;
     }
@@ -103,21 +115,27 @@ export class Replacement {
         return slot;
       }
       this.uses[slot] = queue === SMALL ? 0 : this.uses[slot] - 1;
-      this.home[slot] = MAIN;
+      this.setHome(slot, MAIN);
       this.offer(slot);
     }
   }
 
   private queueToShorten(): number {
     if (this.queues[SPENT].length > 0) return SPENT;
-    return this.queues[SMALL].length > this.smallLength || this.queues[MAIN].length === 0 ? SMALL : MAIN;
+    const smallIsLong = this.smallCount > this.smallLength && this.queues[SMALL].length > 0;
+    return smallIsLong || this.queues[MAIN].length === 0 ? SMALL : MAIN;
+  }
+
+  private setHome(slot: Slot, home: number): void {
+    this.smallCount += Number(home === SMALL) - Number(this.home[slot] === SMALL);
+    this.home[slot] = home;
   }
 
   private rehome(slot: Slot, home: number): void {
     if (this.home[slot] === home) return;
     const listed = (this.state[slot] & LISTED) !== 0;
     this.withdraw(slot);
-    this.home[slot] = home;
+    this.setHome(slot, home);
     this.uses[slot] = 0;
     if (listed) this.offer(slot);
   }

@@ -2,12 +2,16 @@
 import { SdbcError } from '../os/errors.js';
 import type { PagePool } from './page-pool.js';
 import type { PageStore } from './page-store.js';
+import type { Replacement } from './replacement.js';
 
-/** `reserved` is for pages that a buffer has been charged for already. */
-export type Purpose = 'read' | 'write' | 'reserved';
+/** `stream` is a sequential write. `reserved` is for pages that a buffer has been charged for already. */
+export type Purpose = 'read' | 'write' | 'stream' | 'reserved';
 
-const PURPOSES = ['reserved', 'read', 'write'] as const;
-const SHARES = { read: 15 / 16, write: 7 / 8 };
+const PURPOSES = ['reserved', 'read', 'write', 'stream'] as const;
+const READ_SHARE = 15 / 16;
+const WRITE_SHARE = 7 / 8;
+/** A stream of writes evicts blocks that have proved their worth only to get this much. */
+const STREAM_SHARE = 1 / 4;
 const BACKGROUND_FLUSH_SHARE = 1 / 2;
 
 interface Waiter {
@@ -25,7 +29,7 @@ export class Account {
   pinned = 0;
   /** Pages that reads which timed out still have. They count towards this disk's share. */
   abandoned = 0;
-  readonly queues: Record<Purpose, Waiter[]> = { read: [], write: [], reserved: [] };
+  readonly queues: Record<Purpose, Waiter[]> = { read: [], write: [], stream: [], reserved: [] };
 
   constructor(
     /** Asks the disk's flusher to see whether there is work. */
@@ -44,6 +48,7 @@ export class Space {
   constructor(
     private readonly store: PageStore,
     private readonly pool: PagePool,
+    private readonly replacement: Replacement,
   ) {}
 
   get capacity(): number {
@@ -94,13 +99,24 @@ export class Space {
     this.charge(account, 0, pages);
   }
 
+  /** How much of its share a disk has used, from 0 to 1 or a little over. */
+  fillOf(account: Account, purpose: Purpose): number {
+    return account.used / Math.max(this.shareOf(account.used, this.available, purpose), 1);
+  }
+
+  /** Fails the writes that wait. */
+  refuseWrites(account: Account, error: SdbcError): void {
+    for (const purpose of PURPOSES) if (purpose !== 'read') this.refuse(account, purpose, error);
+  }
+
   admitsNow(account: Account, pages: number, purpose: Purpose): boolean {
     return account.queues[purpose].length === 0 && this.fits(account, pages, purpose, account.used, this.available);
   }
 
   /** Whether it would not fit even if all the data that can be written were, and every brief buffer freed. */
   isHopeless(account: Account, pages: number, purpose: Purpose): boolean {
-    return !this.fits(account, pages, purpose, account.stuck, this.capacity - this.stuck - account.abandoned);
+    const kind = purpose === 'stream' ? 'write' : purpose;
+    return !this.fits(account, pages, kind, account.stuck, this.capacity - this.stuck - account.abandoned);
   }
 
   /** Calls `take` in the very tick in which there is room. E2BIG if waiting cannot make any. */
@@ -123,7 +139,7 @@ export class Space {
     for (const account of this.waiting) for (const purpose of PURPOSES) this.serve(account, purpose);
   }
 
-  refuse(account: Account, purpose: Purpose, error: SdbcError): void {
+  private refuse(account: Account, purpose: Purpose, error: SdbcError): void {
     for (const waiter of account.queues[purpose].splice(0)) waiter.refuse(error);
     this.serve(account, purpose);
   }
@@ -138,7 +154,7 @@ export class Space {
       if (fits) grant();
       else refuse(tooBig());
     }
-    if (queues.read.length + queues.write.length + queues.reserved.length === 0) this.waiting.delete(account);
+    if (PURPOSES.every((any) => queues[any].length === 0)) this.waiting.delete(account);
   }
 
   private fits(account: Account, pages: number, purpose: Purpose, used: number, available: number): boolean {
@@ -146,8 +162,15 @@ export class Space {
     const own = used + account.abandoned;
     // A disk's only buffer may have all that there is.
     if (purpose === 'reserved' || own === account.pinned) return true;
-    const unused = this.dirtyLimit - (this.capacity - available);
-    return own + pages <= (own + (purpose === 'read' ? available : Math.min(available, unused))) * SHARES[purpose];
+    return own + pages <= this.shareOf(own, available, purpose);
+  }
+
+  private shareOf(own: number, available: number, purpose: Purpose): number {
+    if (purpose === 'read') return (own + available) * READ_SHARE;
+    const { capacity } = this;
+    const room = own + Math.min(available, this.dirtyLimit - (capacity - available));
+    if (purpose === 'write') return room * WRITE_SHARE;
+    return Math.min(room, Math.max(room - this.replacement.hotCount, capacity * STREAM_SHARE)) * WRITE_SHARE;
   }
 }
 

@@ -1,8 +1,9 @@
 import type { Access } from './replacement.js';
 
-const STREAM_COUNT = 8;
+const STREAM_COUNT = 12;
 /** A run shorter than this may be chance. */
 const STREAM_FBAS = 64;
+const STREAM_GRACE_USES = 256;
 
 export class Stream {
   nextFba = -1;
@@ -10,6 +11,9 @@ export class Stream {
   lengthFbas = 0;
   /** Readahead has been started for everything before this block. */
   aheadBlock = 0;
+  requests = 0;
+  /** Whether it has lately wanted what was not cached. */
+  misses = false;
   lastUse = 0;
 }
 
@@ -32,14 +36,21 @@ export class Streams {
     const stream = this.find(fba) ?? this.restartOne();
     stream.nextFba = fba + lengthFbas;
     stream.lengthFbas += lengthFbas;
+    stream.requests++;
     stream.lastUse = ++this.uses;
     return stream;
   }
 
   private restartOne(): Stream {
     let oldest = this.streams[0];
-    for (const stream of this.streams) if (stream.lastUse < oldest.lastUse) oldest = stream;
-    oldest.lengthFbas = oldest.aheadBlock = 0;
+    for (const stream of this.streams) if (worth(stream) < worth(oldest)) oldest = stream;
+    oldest.lengthFbas = oldest.aheadBlock = oldest.requests = 0;
+    oldest.misses = false;
     return oldest;
   }
+}
+
+/** Random accesses replace one another first, so that a stream outlives many of them between two of its own. */
+function worth({ lastUse, requests }: Stream): number {
+  return requests > 1 ? lastUse + STREAM_GRACE_USES : lastUse;
 }

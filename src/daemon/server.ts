@@ -9,6 +9,7 @@ import { MountTree } from '../fs/mount-tree.js';
 import { Volumes, type VolumeSnapshot } from '../fs/volumes.js';
 import type { Pair } from '../mirror/pair.js';
 import { Unpaired } from '../mirror/unpaired.js';
+import { sleep, systemClock } from '../os/clock.js';
 import { messageOf, quote, SdbcError } from '../os/errors.js';
 import { mapMemory, viewMemory } from '../os/memory.js';
 import { findMount, unmount } from '../os/mount.js';
@@ -25,6 +26,7 @@ import type { SupervisorLink } from './supervisor-link.js';
 
 /** How long a disk that makes no progress delays the unmount. It gets more time after that. */
 const STOP_PATIENCE_MS = 3000;
+const RESTORE_PATIENCE_MS = 250;
 const PROGRESS_INTERVAL_MS = 100;
 
 export class Server {
@@ -81,8 +83,7 @@ export class Server {
   async run(): Promise<void> {
     try {
       await this.pair?.start();
-      if (this.start.settings) this.restoreDisks(this.start.settings);
-      else await this.openDisks();
+      await (this.start.settings ? this.restoreDisks(this.start.settings) : this.openDisks());
       this.serving = true;
       await this.recordSettings();
       if (!this.start.settings) await this.pair?.greeted();
@@ -120,7 +121,7 @@ export class Server {
   }
 
   /** One disk that is slow to attach does not keep the others waiting. */
-  private restoreDisks({ volumes, lastSerial }: Settings): void {
+  private async restoreDisks({ volumes, lastSerial }: Settings): Promise<void> {
     this.volumes.lastSerial = lastSerial;
     const restore = (volume: VolumeSnapshot): Promise<void> =>
       this.volumes.restore(volume).catch((error) => {
@@ -131,6 +132,7 @@ export class Server {
       await this.storage.releaseAllBut(this.volumes.all().flatMap(({ disk }) => (disk.io ? [disk.storage.path] : [])));
       await this.recordSettings();
     });
+    await Promise.race([this.restoring, sleep(systemClock, RESTORE_PATIENCE_MS)]);
   }
 
   private async serve(): Promise<void> {

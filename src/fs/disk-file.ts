@@ -94,10 +94,8 @@ export class DiskFile {
     return bytes;
   }
 
-  async sync(): Promise<void> {
-    // An attach that is under way holds the whole disk.
-    if (this.disk.attaching) await this.disk.locks.holding(0, 0, () => Promise.resolve());
-    await this.disk.flush();
+  sync(): Promise<void> {
+    return this.disk.flush();
   }
 
   async truncate(handle: FileHandle, sizeBytes: number): Promise<void> {

@@ -59,6 +59,9 @@ export interface BlockDevice {
   /** Durable when it resolves. The new part reads as zeros. */
   grow(sizeBytes: number): Promise<void>;
 
+  /** Whether a write to this range that timed out may yet land. */
+  mayStillWrite(fba: number, lengthFbas: number): boolean;
+
   /** -1 for a capability that is not defined. */
   getCapability(name: string): number;
   /** Takes effect for later calls. Throws EPERM if it is not variable, EINVAL if the value is refused. */

@@ -92,13 +92,17 @@ export class CommandQueue {
 
   /** Throws if an abandoned command could still land on top of this one. */
   checkQuarantine(command: Command): void {
-    for (const { command: late } of this.abandoned) {
-      const overlaps = late.lba < command.lba + command.blocks && command.lba < late.lba + late.blocks;
-      const bothGrow = late.operation === 'grow' && command.operation === 'grow';
-      if (bothGrow || (overlaps && changesBlocks(late) && changesBlocks(command))) {
-        throw this.failure('ETIMEDOUT', command, 'the storage still hangs on an earlier write there');
-      }
+    const regrows = command.operation === 'grow' && [...this.abandoned].some((job) => job.command.operation === 'grow');
+    if (regrows || (changesBlocks(command) && this.mayStillChange(command.lba, command.blocks))) {
+      throw this.failure('ETIMEDOUT', command, 'the storage still hangs on an earlier write there');
     }
+  }
+
+  mayStillChange(lba: number, blocks: number): boolean {
+    for (const { command: late } of this.abandoned) {
+      if (changesBlocks(late) && late.lba < lba + blocks && lba < late.lba + late.blocks) return true;
+    }
+    return false;
   }
 
   /** Starts no command until the adapter has recovered. Undefined if the reset itself times out. */

@@ -194,6 +194,12 @@ class Disk implements BlockDevice {
     return grown;
   }
 
+  mayStillWrite(fba: number, lengthFbas: number): boolean {
+    const blockFbas = this.facts.blockBytes / FBA_BYTES;
+    const first = Math.floor(fba / blockFbas);
+    return this.queue.mayStillChange(first, Math.ceil((fba + lengthFbas) / blockFbas) - first);
+  }
+
   getCapability(name: string): number {
     return this.device.ifGetCap(name, whomFor(name));
   }

@@ -82,6 +82,12 @@ class DirectDisk implements DiskIo {
     return this.flush().then(() => this.syncing(this.device.grow(sizeBytes)));
   }
 
+  prefetch(): Promise<void> {
+    return Promise.reject(
+      new SdbcError('EINVAL', 'the direct module has no cache to load; switch to the cache module'),
+    );
+  }
+
   pinned(): FbaRange[] {
     return [];
   }

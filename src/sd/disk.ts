@@ -92,8 +92,14 @@ export class Disk {
 
   /** Resolves when everything written so far is durable. */
   async flush(): Promise<void> {
+    if (this.attaching) await this.attachEnded();
     await this.attachedIo().flush();
     await this.reflector?.confirm();
+  }
+
+  /** An attach holds the whole disk. */
+  attachEnded(): Promise<void> {
+    return this.locks.holding(0, 0, () => Promise.resolve());
   }
 
   /** Ends the module's hold at once, whatever is dirty. */

@@ -34,6 +34,8 @@ export interface DiskIo {
   /** Durably zeroes a range on the disk itself. */
   punch(fba: number, lengthFbas: number): Promise<void>;
   grow(sizeBytes: number): Promise<void>;
+  /** Loads a range into the cache. It takes its own locks. */
+  prefetch(fba: number, lengthFbas: number): Promise<void>;
 
   pinned(): FbaRange[];
   notifyPinned(): void;

@@ -101,7 +101,11 @@ export class SdLayer implements Sd {
   async flush(cd?: number): Promise<void> {
     if (cd !== undefined) return this.disk(cd).flush();
     // One failed disk must not cut short the wait for the others.
-    const outcomes = await Promise.allSettled(this.descriptors.all().map(async (disk) => disk.io && disk.flush()));
+    const flush = async (disk: Disk): Promise<void> => {
+      if (disk.attaching) await disk.attachEnded();
+      if (disk.io) await disk.flush();
+    };
+    const outcomes = await Promise.allSettled(this.descriptors.all().map(flush));
     for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;
   }
 
@@ -119,6 +123,12 @@ export class SdLayer implements Sd {
     await disk.locks.holding(0, Infinity, async () => {
       if (sizeBytes > disk.sizeBytes) await disk.writableIo().grow(sizeBytes);
     });
+  }
+
+  async prefetch(cd: number, fba: number, lengthFbas: number): Promise<void> {
+    const disk = this.disk(cd);
+    buffers.checkOnDisk(disk, fba, lengthFbas);
+    await disk.attachedIo().prefetch(fba, lengthFbas);
   }
 
   /** What the disk has at `fba`, dirty data aside. */

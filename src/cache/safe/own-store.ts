@@ -29,7 +29,8 @@ export class OwnStore {
     const sealed = this.store.sealedPages();
     const inheritance = new Map<number, SealedPage[]>();
     for (const cd of sealed.keys()) {
-      const { pages, spares, damaged } = this.store.survey(cd, sealed);
+      // The store has been in use without a break, and reading all of its data would lengthen the pause.
+      const { pages, spares, damaged } = this.store.survey(cd, sealed, false);
       if (damaged > 0)
         throw new SdbcError(
           'EIO',

@@ -193,6 +193,7 @@ export function stamped(device: BlockDevice, keeper: StampKeeper): BlockDevice {
     zero: (fba, lengthFbas) => keeper.around(fba, lengthFbas, () => device.zero(fba, lengthFbas)),
     grow: (sizeBytes) => keeper.around(0, 0, () => device.grow(sizeBytes)),
     extentAt: (fba) => device.extentAt(fba),
+    mayStillWrite: (fba, lengthFbas) => device.mayStillWrite(fba, lengthFbas),
     getCapability: (name) => device.getCapability(name),
     setCapability: (name, value) => device.setCapability(name, value),
     reset: (scope) => device.reset(scope),

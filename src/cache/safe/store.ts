@@ -117,14 +117,14 @@ export class Store implements PageStore {
   }
 
   /** Checks one disk's records. `sealed` is from `sealedPages`. */
-  survey(cd: number, sealed = this.sealedPages()): Survey {
+  survey(cd: number, sealed = this.sealedPages(), checksData = true): Survey {
     const intact: SealedPage[] = [];
     let damaged = sealed.get(-1)?.length ?? 0;
     for (const page of sealed.get(cd) ?? []) {
       const at = page * 4;
       const block = (this.records[at] >>> 0) + (this.records[at + 1] >>> 0) * 2 ** 32;
       const mask = this.records[at + 3] & 0xff;
-      if (mask !== 0 && this.records[at + 3] === this.sealFor(page, cd, block, mask))
+      if (mask !== 0 && (!checksData || this.records[at + 3] === this.sealFor(page, cd, block, mask)))
         intact.push({ page, block, mask });
       else damaged++;
     }

@@ -49,6 +49,14 @@ export const DISK_FILES: readonly ControlFile<DiskSubject>[] = [
     write: commandPinned,
   },
   {
+    name: 'prefetch',
+    async write({ disk, volumes: { sd } }, text) {
+      const range = text.toLowerCase() === 'all' ? { fba: 0, lengthFbas: disk.sizeFbas } : parseRange(wordsOf(text));
+      if (!range) throw nonsense(text, 'all or FBA LENGTH');
+      if (range.lengthFbas > 0) await sd.prefetch(disk.cd, range.fba, range.lengthFbas);
+    },
+  },
+  {
     name: 'reset',
     write: ({ disk }, text) => disk.attachedDevice().reset(parseKeyword(text, ['lun', 'target', 'bus'])),
   },

@@ -37,6 +37,7 @@ function start(fuse: Fuse, options: string[]): Promise<void> {
 
 /** Each request in progress holds one of fuse-napi's threads. */
 export const THREAD_COUNT = 32;
+const FUSE_CAP_ASYNC_DIO = 1 << 15;
 const CHECK_CALLER_EVERY_MS = 200;
 
 class FuseNapi implements Binding {
@@ -45,12 +46,19 @@ class FuseNapi implements Binding {
   constructor(private readonly Fuse: FuseClass) {}
 
   mount(mountpoint: string, operations: Operations, options: string[], onError: ErrorListener): Promise<void> {
-    this.fuse = new this.Fuse(mountpoint, operations, {
-      timeout: false,
-      maxConcurrency: THREAD_COUNT,
-      // It takes an unmount from outside for a fault.
-      onError: (error: unknown, operation: string) => operation === 'lifecycle' || onError(error),
-    });
+    // Otherwise one caller's deep queue on a hung disk would take every thread, and stall the other disks.
+    const initWithConfig = ({ want }: { want: number }, done: (status: number, config: object) => void): void =>
+      done(0, { want: (want & ~FUSE_CAP_ASYNC_DIO) >>> 0 });
+    this.fuse = new this.Fuse(
+      mountpoint,
+      { ...operations, initWithConfig },
+      {
+        timeout: false,
+        maxConcurrency: THREAD_COUNT,
+        // It takes an unmount from outside for a fault.
+        onError: (error: unknown, operation: string) => operation === 'lifecycle' || onError(error),
+      },
+    );
     return start(this.fuse, options);
   }
 
