@@ -7,6 +7,7 @@ import type { SdLayer } from '../sd/sd.js';
 import { DiskBytes, sendBytes } from './disk-bytes.js';
 import type { Attributes, FileHandle, NodeId, ReadReply } from './filesystem.js';
 import type { HandleTable, Truncation } from './handle-table.js';
+import { Latency } from './latency.js';
 
 const KEEP_SIZE = 0x01;
 const PUNCH_HOLE = 0x02;
@@ -14,6 +15,7 @@ const ZERO_RANGE = 0x10;
 const NOTHING = new Uint8Array(0);
 
 export class DiskFile {
+  readonly latency = new Latency();
   private readonly bytes: DiskBytes;
   private readonly truncations: Map<FileHandle, Truncation>;
   /** Writes wait for this, since they may be meant for the very gap that is being zeroed. */
@@ -66,20 +68,33 @@ export class DiskFile {
 
   readNow(offset: number, lengthBytes: number, reply: ReadReply): boolean {
     const bytes = this.within(offset, lengthBytes);
-    return bytes > 0 && this.disk.io !== undefined && this.bytes.readNow(offset, bytes, reply);
+    if (bytes <= 0 || this.disk.io === undefined) return false;
+    const startMs = this.latency.read.beginHit();
+    if (!this.bytes.readNow(offset, bytes, reply)) return false;
+    this.latency.read.endHit(startMs);
+    return true;
   }
 
   async read(offset: number, lengthBytes: number, reply: ReadReply): Promise<void> {
     this.expectAttached();
     const bytes = this.within(offset, lengthBytes);
-    return bytes > 0 ? this.bytes.read(offset, bytes, reply) : sendBytes(NOTHING, reply);
+    if (bytes <= 0) return sendBytes(NOTHING, reply);
+    const startMs = performance.now();
+    try {
+      await this.bytes.read(offset, bytes, reply);
+    } finally {
+      this.latency.read.recordSince(startMs);
+    }
   }
 
   writeNow(handle: FileHandle, offset: number, address: number, lengthBytes: number): boolean {
     if (lengthBytes === 0 || offset + lengthBytes > this.disk.sizeBytes || this.zeroing) return false;
     if (this.truncations.size > 0 && this.skips(handle, offset)) return false;
     this.noteWrite(handle, offset, offset + lengthBytes);
-    return this.bytes.writeNow(offset, address, lengthBytes);
+    const startMs = this.latency.write.beginHit();
+    if (!this.bytes.writeNow(offset, address, lengthBytes)) return false;
+    this.latency.write.endHit(startMs);
+    return true;
   }
 
   async write(handle: FileHandle, offset: number, data: Uint8Array, durable: boolean): Promise<number> {
@@ -87,10 +102,15 @@ export class DiskFile {
     const bytes = this.within(offset, data.length);
     if (bytes <= 0 && data.length > 0) throw new SdbcError('ENOSPC', `that is past the end of ${this.disk.label}`);
     const gap = this.zeroing !== undefined || this.skips(handle, offset);
-    if (gap) await this.zeroUpTo(handle, offset, offset + bytes);
-    else this.noteWrite(handle, offset, offset + bytes);
-    await this.bytes.write(offset, data.subarray(0, bytes), durable);
-    if (gap && durable) await this.sync();
+    const startMs = performance.now();
+    try {
+      if (gap) await this.zeroUpTo(handle, offset, offset + bytes);
+      else this.noteWrite(handle, offset, offset + bytes);
+      await this.bytes.write(offset, data.subarray(0, bytes), durable);
+      if (gap && durable) await this.sync();
+    } finally {
+      this.latency.write.recordSince(startMs);
+    }
     return bytes;
   }
 

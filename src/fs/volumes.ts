@@ -8,6 +8,7 @@ import { DiskFile } from './disk-file.js';
 import { ROOT_NODE, type KernelCache } from './filesystem.js';
 import type { HandleTable } from './handle-table.js';
 import type { ImageArgument } from './image-argument.js';
+import { Latency } from './latency.js';
 import { DEVICES_NODE, diskNode } from './nodes.js';
 
 export interface Volume {
@@ -45,6 +46,8 @@ export class Volumes {
   private readonly byName = new Map<string, Volume>();
   private readonly bySerial = new Map<number, Volume>();
   private readonly opening = new Set<string>();
+  /** That of closed disks, so that the node's counters never fall. */
+  readonly closedLatency = new Latency();
   lastSerial = 0;
   kernelCache: KernelCache | undefined;
 
@@ -136,6 +139,7 @@ export class Volumes {
     if (!this.bySerial.delete(volume.serial)) return;
     this.byName.delete(volume.name);
     volume.file.forget();
+    this.closedLatency.add(volume.file.latency);
     this.options.peer?.unshare(volume.disk);
     await this.kernelCache?.dropEntry(ROOT_NODE, volume.name);
     await this.kernelCache?.dropEntry(DEVICES_NODE, volume.name);
