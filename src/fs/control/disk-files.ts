@@ -1,10 +1,10 @@
 import { SdbcError } from '../../os/errors.js';
 import { CAPABILITIES } from '../../scsi/capabilities.js';
 import { NOCACHE, WRTHRU } from '../../sd/flags.js';
-import { resetStats } from '../../sd/stats.js';
 import type { Volume, Volumes } from '../volumes.js';
 import type { ControlFile } from './file.js';
 import { formatHints, nonsense, parseHints, parseInteger, parseKeyword, parseRange, wordsOf } from './input.js';
+import { diskStats, resetDiskStats } from './stats.js';
 
 export interface DiskSubject extends Volume {
   readonly volumes: Volumes;
@@ -26,10 +26,10 @@ export const DISK_FILES: readonly ControlFile<DiskSubject>[] = [
   { name: 'flush', takesAnything: true, write: ({ file }) => file.sync() },
   {
     name: 'stats',
-    read: ({ disk }) => JSON.stringify(disk.stats),
-    write({ disk }, text) {
+    read: (volume) => JSON.stringify(diskStats(volume)),
+    write(volume, text) {
       parseKeyword(text, ['reset']);
-      resetStats(disk.stats);
+      resetDiskStats(volume);
     },
   },
   {

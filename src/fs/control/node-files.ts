@@ -1,10 +1,11 @@
 import { quote, SdbcError } from '../../os/errors.js';
 import { FORCED_WRTHRU, NOCACHE, WRTHRU } from '../../sd/flags.js';
-import { resetStats } from '../../sd/stats.js';
 import { parseImageArgument } from '../image-argument.js';
 import type { Volume, Volumes } from '../volumes.js';
 import type { ControlFile, Mount } from './file.js';
 import { formatHints, nonsense, parseHints, parseKeyword } from './input.js';
+import { metricsOf } from './metrics.js';
+import { nodeStats, resetNodeStats } from './stats.js';
 import { statusOf } from './status.js';
 import { formatTable } from './table.js';
 
@@ -34,11 +35,10 @@ export const NODE_FILES: readonly ControlFile<Mount>[] = [
   { name: 'devices', read: deviceTable },
   {
     name: 'stats',
-    read: ({ volumes: { sd } }) => JSON.stringify(sd.stats()),
+    read: ({ volumes }) => JSON.stringify(nodeStats(volumes)),
     write({ volumes }, text) {
       parseKeyword(text, ['reset']);
-      resetStats(volumes.sd.descriptors.closedStats);
-      for (const { disk } of volumes.all()) resetStats(disk.stats);
+      resetNodeStats(volumes);
     },
   },
   { name: 'status', read: (mount) => JSON.stringify(statusOf(mount)) },
@@ -46,6 +46,7 @@ export const NODE_FILES: readonly ControlFile<Mount>[] = [
   { name: 'last-error', read: (mount) => mount.lastError },
   { name: 'pid', read: () => String(process.pid) },
   { name: 'peer', read: ({ facts }) => facts.peer },
+  { name: 'metrics', read: metricsOf },
 ];
 
 /** A name comes before a descriptor that is spelled the same. */

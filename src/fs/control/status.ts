@@ -1,7 +1,8 @@
 import type { DiskState, ModuleName } from '../../sd/interface.js';
-import type { Stats } from '../../sd/stats.js';
+import type { Buckets } from '../latency.js';
 import type { Mount } from './file.js';
 import { hintNames } from './input.js';
+import { diskStats, type FileStats, nodeStats } from './stats.js';
 
 export type PeerState = 'none' | 'up' | 'down' | 'recovering';
 
@@ -25,7 +26,10 @@ export interface DiskStatus {
   readonly sizeBytes: number;
   readonly readOnly: boolean;
   readonly hints: string[];
-  readonly stats: Stats;
+  readonly stats: FileStats;
+  readonly latency: { readonly read: Buckets; readonly write: Buckets };
+  /** When `stats` and `latency` were last zero. */
+  readonly countedSinceMs: number;
 }
 
 /** The content of `/.sdctl/status`. Its keys are promised to scripts. */
@@ -34,7 +38,7 @@ export interface MountStatus extends MountFacts {
   readonly pid: number;
   readonly module: ModuleName;
   readonly hints: string[];
-  readonly stats: Stats;
+  readonly stats: FileStats;
   readonly disks: DiskStatus[];
 }
 
@@ -46,13 +50,22 @@ export function statusOf({ volumes, facts }: Mount): MountStatus {
     ...facts,
     module: sd.module,
     hints: hintNames(sd.getNodeHint()),
-    stats: sd.stats(),
-    disks: volumes.all().map(({ name, disk }) => ({
-      name,
-      cd: disk.cd,
-      ...sd.info(disk.cd),
-      hints: hintNames(disk.hints),
-      stats: sd.stats(disk.cd),
-    })),
+    stats: nodeStats(volumes),
+    disks: volumes.all().map((volume) => {
+      const {
+        name,
+        disk,
+        file: { latency },
+      } = volume;
+      return {
+        name,
+        cd: disk.cd,
+        ...sd.info(disk.cd),
+        hints: hintNames(disk.hints),
+        stats: diskStats(volume),
+        latency: { read: latency.read.buckets(), write: latency.write.buckets() },
+        countedSinceMs: latency.sinceMs,
+      };
+    }),
   };
 }
