@@ -1,8 +1,11 @@
 import { closeSync, openSync } from 'node:fs';
 import pino, { type Logger } from 'pino';
+import { systemClock } from '../os/clock.js';
 import { codeOf, describeErrno, quote, SdbcError } from '../os/errors.js';
 import { makePrivateDirectory, PRIVATE_FILE } from '../os/files.js';
 import type { LogLevel, MountConfig } from './config.js';
+import { removeOldLogs, rotateIfFull } from './log-files.js';
+import { RepeatFilter } from './log-repeats.js';
 import { mountFile } from './verdict.js';
 
 export type { Logger };
@@ -22,6 +25,7 @@ export function openLog(config: MountConfig, foreground: boolean): LogTarget {
   try {
     if (config.logFile === undefined) makePrivateDirectory(config.stateDir);
     const fd = openSync(path, 'a', PRIVATE_FILE);
+    if (config.logFile === undefined) removeOldLogs(config.stateDir);
     return { fd, path, close: () => closeSync(fd) };
   } catch (error) {
     const cure = `choose a place that you can write with ${config.logFile ? '--log-file' : '--state-dir'}`;
@@ -32,13 +36,22 @@ export function openLog(config: MountConfig, foreground: boolean): LogTarget {
   }
 }
 
-export function createLogger(fd: number, level: LogLevel, name: 'supervisor' | 'server'): Logger {
+/** Call its `flush` before the process ends, or the count of repeated messages is lost. */
+export function createLogger(
+  { fd, path }: Omit<LogTarget, 'close'>,
+  level: LogLevel,
+  name: 'supervisor' | 'server',
+): Logger {
   const destination = pino.destination({ fd, sync: true, maxLength: 1 << 20 });
   // A full disk or a closed pipe costs log lines, never the mount.
   destination.on('error', () => {});
+  const append = (line: string): void => {
+    if (path !== null) rotateIfFull(fd, path);
+    destination.write(line);
+  };
   const formatters = { level: (label: string) => ({ level: label }) };
   return pino(
     { level, base: { name, pid: process.pid }, timestamp: pino.stdTimeFunctions.isoTime, formatters },
-    destination,
+    new RepeatFilter(append, systemClock),
   );
 }

@@ -9,8 +9,9 @@ import { giveVerdict } from './verdict.js';
 
 const link = new SupervisorLink();
 const start = await link.start;
-const log = createLogger(STDERR, start.config.logLevel, 'server');
+const log = createLogger({ fd: STDERR, path: start.logFile }, start.config.logLevel, 'server');
 process.on('uncaughtException', (error) => {
+  log.flush();
   log.fatal({ err: error }, 'the server has crashed');
   exitAtOnce(70);
 });
@@ -29,6 +30,7 @@ try {
   if (!(error instanceof SdbcError)) throw error;
   failure = failureOf(error);
 }
+log.flush();
 if (!process.connected) {
   if (failure) log.error(failure.message);
   giveVerdict(VERDICT_FD, start.config, failure);

@@ -60,7 +60,7 @@ export class Supervisor {
     const stop = (): void => this.stop();
     for (const signal of STOP_SIGNALS) process.on(signal, stop);
     this.logTarget = openLog(this.config, this.foreground);
-    this.log = createLogger(this.logTarget.fd, this.config.logLevel, 'supervisor');
+    this.log = createLogger(this.logTarget, this.config.logLevel, 'supervisor');
     this.verdictFd = createVerdict(this.config);
     let failure: Failure | undefined;
     try {
@@ -76,6 +76,7 @@ export class Supervisor {
       // The first server took no write, and its own leftovers stay where they were.
       if (this.store && !this.mounted) destroy(this.store);
       giveVerdict(this.verdictFd, this.config, failure);
+      this.log.flush();
       this.logTarget.close();
       for (const signal of STOP_SIGNALS) process.off(signal, stop);
     }
