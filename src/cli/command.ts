@@ -16,12 +16,20 @@ export interface OptionSpec {
 export interface CommandSpec {
   readonly summary: string;
   readonly aliases?: readonly string[];
-  /** Operands in order. One of them may end in `...` and then takes one or more words. */
+  /** Operands in order. One of them may end in `...` and then takes one or more words; `[LAST]` is optional. */
   readonly operands: readonly string[];
   readonly options: Readonly<Record<string, OptionSpec>>;
   readonly examples: readonly (readonly [command: string, explanation: string])[];
   /** Loaded on use, so that no command waits for another's dependencies. */
   readonly load: () => Promise<{ run(invocation: never): Promise<void> | void }>;
+}
+
+export function synopsisOf(name: string, { operands, options }: CommandSpec): string {
+  return ['sdbc', name, ...(Object.keys(options).length > 0 ? ['[options]'] : []), ...operands].join(' ');
+}
+
+export function summaryOf({ summary, choices }: OptionSpec): string {
+  return choices ? `${summary} (${choices.join(', ')})` : summary;
 }
 
 type Word<Option> = Option extends { choices: readonly (infer Choice)[] } ? Choice : string;

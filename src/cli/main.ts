@@ -3,16 +3,18 @@ import { UsageError } from './command.js';
 import { isAtLeast, manifest } from './manifest.js';
 import { printError, printLine } from './output.js';
 
-const EXIT_FAILED = 1;
-const EXIT_USAGE = 2;
+interface ExitStatus {
+  readonly failed: number;
+  readonly usage: number;
+}
 
 /** Output that cannot be written never interrupts the work: a drain goes on when its reader has left. */
-function guardOutput(): void {
+function guardOutput({ failed }: ExitStatus): void {
   process.stderr.on('error', () => {});
   process.stdout.on('error', (error) => {
     if (codeOf(error) === 'EPIPE' || process.exitCode) return;
     printError(`cannot write to standard output: ${messageOf(error)}`);
-    process.exitCode = EXIT_FAILED;
+    process.exitCode = failed;
   });
 }
 
@@ -29,7 +31,6 @@ function checkSurroundings(): void {
 }
 
 async function dispatch(args: readonly string[]): Promise<void> {
-  checkSurroundings();
   const { parseCommandLine } = await import('./parse.js');
   const request = await parseCommandLine(args);
   if (request.kind === 'help') printLine(request.text);
@@ -37,12 +38,17 @@ async function dispatch(args: readonly string[]): Promise<void> {
   else await (await request.command.load()).run(request.invocation as never);
 }
 
-export async function main(args: readonly string[]): Promise<void> {
-  guardOutput();
+export function main(args: readonly string[]): Promise<void> {
+  return runProgram(() => dispatch(args), { failed: 1, usage: 2 });
+}
+
+export async function runProgram(program: () => Promise<void>, exitStatus: ExitStatus): Promise<void> {
+  guardOutput(exitStatus);
   try {
-    await dispatch(args);
+    checkSurroundings();
+    await program();
   } catch (error) {
     printError(messageOf(error));
-    process.exitCode = error instanceof UsageError ? EXIT_USAGE : EXIT_FAILED;
+    process.exitCode = error instanceof UsageError ? exitStatus.usage : exitStatus.failed;
   }
 }

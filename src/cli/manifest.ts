@@ -2,6 +2,7 @@ import { createRequire } from 'node:module';
 
 export const manifest = createRequire(import.meta.url)('../../package.json') as {
   version: string;
+  description: string;
   engines: { node: string };
 };
 

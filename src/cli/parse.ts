@@ -1,6 +1,6 @@
 import yargs, { type Argv, type Options } from 'yargs';
 import { quote } from '../os/errors.js';
-import { type CommandSpec, type OptionSpec, UsageError } from './command.js';
+import { type CommandSpec, type OptionSpec, summaryOf, synopsisOf, UsageError } from './command.js';
 import { commands } from './table.js';
 
 export type Request =
@@ -35,17 +35,16 @@ function baseParser(usage: string, examples: CommandSpec['examples']): Argv {
 function yargsOption(option: OptionSpec): Options {
   // With no argument allowed, "--read-only=yes" is refused where it would otherwise mean false.
   if (option.value === undefined) return { type: 'boolean', nargs: 0, describe: option.summary };
-  const { choices, default: fallback } = option;
   return {
     type: 'string',
     nargs: 1,
-    describe: `${option.value}: ${option.summary}${choices ? ` (${choices.join(', ')})` : ''}`,
-    ...(fallback !== undefined && { default: fallback }),
+    describe: `${option.value}: ${summaryOf(option)}`,
+    ...(option.default !== undefined && { default: option.default }),
   };
 }
 
 function commandParser(name: string, command: CommandSpec): Argv {
-  const usage = `Usage: ${['sdbc', name, '[options]', ...command.operands].join(' ')}\n\n${command.summary}.`;
+  const usage = `Usage: ${synopsisOf(name, command)}\n\n${command.summary}.`;
   const parser = baseParser(usage, command.examples);
   for (const [flag, option] of Object.entries(command.options)) parser.option(flag, yargsOption(option));
   return parser
@@ -89,7 +88,7 @@ function optionValue(flag: string, option: OptionSpec, given: unknown): unknown 
 
 function checkOperands(name: string, { operands: expected }: CommandSpec, given: readonly string[]): void {
   const usage = `usage: ${['sdbc', name, ...expected].join(' ')}`;
-  if (given.length < expected.length) {
+  if (given.length < expected.filter((operand) => !operand.startsWith('[')).length) {
     throw new UsageError(`${expected[given.length].replace('...', '')} is missing; ${usage}`);
   }
   if (given.length > expected.length && !expected.some((operand) => operand.endsWith('...'))) {

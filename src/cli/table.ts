@@ -74,6 +74,10 @@ export const statusOptions = {
   json: { summary: 'Print JSON' },
 } as const satisfies Options;
 
+export const statsOptions = {
+  count: { value: 'NUMBER', summary: 'Stop after this many tables' },
+} as const satisfies Options;
+
 export const recoverOptions = {
   apply: { summary: 'Write the data out even if the image has changed since' },
   discard: { summary: 'Throw the data away, in place of writing it' },
@@ -120,6 +124,13 @@ export const commands: Readonly<Record<string, CommandSpec>> = {
     examples: [['sdbc status mnt --json', 'Describe the mount for a script']],
     load: () => import('./status.js'),
   },
+  stats: {
+    summary: "Print each disk's rates and latencies every SECONDS, by default 1",
+    operands: ['MOUNTPOINT', '[SECONDS]'],
+    options: statsOptions,
+    examples: [['sdbc stats mnt 5', 'Print a table every five seconds']],
+    load: () => import('./stats.js'),
+  },
   recover: {
     summary: "Write a dead mount's data to its images, without mounting",
     operands: ['IMAGE...'],
@@ -133,5 +144,19 @@ export const commands: Readonly<Record<string, CommandSpec>> = {
     options: {},
     examples: [['sdbc doctor', 'Check this machine']],
     load: () => import('./doctor.js'),
+  },
+  completion: {
+    summary: 'Print the completion script for bash, zsh or fish',
+    operands: ['SHELL'],
+    options: {},
+    examples: [['sdbc completion bash', 'Print a script for bash to source']],
+    load: () => import('./completion.js'),
+  },
+  man: {
+    summary: 'Print the manual page, in roff',
+    operands: [],
+    options: {},
+    examples: [['sdbc man', 'Print the page, for "man -l -" to show']],
+    load: () => import('./man.js'),
   },
 };

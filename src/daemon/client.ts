@@ -16,6 +16,8 @@ export type { MountStatus };
 
 const POLL_MS = 10;
 const PROGRESS_MS = 200;
+const BUSY_RETRIES = 5;
+const BUSY_RETRY_MS = 40;
 
 export interface UnmountOptions extends Listener {
   /** Unmount although a disk does not take its data, which is then saved. */
@@ -61,7 +63,7 @@ export async function unmountAndWait(mountpoint: string, options: UnmountOptions
   if (!options.force) await drain(mountpoint, options);
   const status = await readStatus(mountpoint);
   const verdictFd = openVerdict(status);
-  await unmount(mountpoint);
+  await unmountWhenIdle(mountpoint);
   while (isRunning(status.pid) || isRunning(status.supervisorPid)) await sleep(POLL_MS);
   const verdict = verdictFd === undefined ? undefined : readVerdict(verdictFd);
   if (verdict?.failure) throw new SdbcError(verdict.failure.code, `unmounted, but ${verdict.failure.message}`);
@@ -73,6 +75,21 @@ export async function unmountAndWait(mountpoint: string, options: UnmountOptions
       'unmounted, but the server was killed before it had finished; run sdbc recover on the images',
     );
   }
+}
+
+/** A monitor that reads a control file makes the mount busy for a moment. */
+async function unmountWhenIdle(mountpoint: string): Promise<void> {
+  for (let retries = 0; ; retries++, await sleep(BUSY_RETRY_MS)) {
+    try {
+      return await unmount(mountpoint);
+    } catch (error) {
+      if (codeOf(error) !== 'EBUSY' || retries === BUSY_RETRIES) throw error;
+    }
+  }
+}
+
+async function readDirtyBytes(mountpoint: string): Promise<number> {
+  return (JSON.parse(await readControlFile(mountpoint, 'stats')) as MountStatus['stats']).dirtyBytes;
 }
 
 /** The state directory may be out of this user's reach, or have been cleared. */
@@ -90,14 +107,14 @@ async function recover(mountpoint: string, options: UnmountOptions): Promise<voi
 }
 
 async function drain(mountpoint: string, { onProgress }: Listener): Promise<void> {
-  const totalBytes = (await readStatus(mountpoint)).stats.dirtyBytes;
+  const totalBytes = await readDirtyBytes(mountpoint);
   const flushed = writeFile(controlPath(mountpoint, 'flush'), '1').then(
     () => true,
     () => false,
   );
   let done: boolean | undefined;
   while ((done = await Promise.race([flushed, sleep(PROGRESS_MS, undefined, { ref: false })])) === undefined) {
-    const { dirtyBytes } = (await readStatus(mountpoint)).stats;
+    const dirtyBytes = await readDirtyBytes(mountpoint);
     onProgress?.({ doneBytes: Math.max(totalBytes - dirtyBytes, 0), totalBytes });
   }
   if (done) return onProgress?.({ doneBytes: totalBytes, totalBytes });

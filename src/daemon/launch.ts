@@ -1,6 +1,6 @@
 // Starts a mount, from the command's process.
 import { fork } from 'node:child_process';
-import { quote, SdbcError } from '../os/errors.js';
+import { messageOf, quote, SdbcError } from '../os/errors.js';
 import { resolveMountpoint } from '../os/mount.js';
 import { MAX_DISKS } from '../sd/limits.js';
 import type { MountConfig } from './config.js';
@@ -49,11 +49,18 @@ export async function mountInBackground(config: MountConfig, listener: Listener)
 export async function mountInForeground(config: MountConfig, listener: Listener): Promise<void> {
   const undo = await prepare(config, listener);
   const { Supervisor } = await import('./supervisor.js');
+  const { takeReadinessSocket } = await import('./service-manager.js');
+  const reportReady = takeReadinessSocket();
   let mounted = false;
   try {
     await new Supervisor(config, true, (news) => {
-      if (news.type === 'ready') mounted = true;
-      else tell(listener, news);
+      if (news.type !== 'ready') return tell(listener, news);
+      mounted = true;
+      try {
+        reportReady();
+      } catch (error) {
+        listener.onNotice(messageOf(error));
+      }
     }).run();
   } finally {
     if (!mounted) undo();

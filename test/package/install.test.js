@@ -87,10 +87,14 @@ test('in a fresh clone, quickstart mounts a new image and then a given one, and 
   await expectWorkingMount('elsewhere', `../${clone}/bin/sdbc.js`, 'my disk');
 
   const [{ filename, files }] = JSON.parse(await runWithoutCompiler(clone, 'npm', 'pack', '--json', '--silent'));
-  const strays = files.filter(({ path }) => !/^(bin\/|dist\/|docs\/|package\.json$|README\.md$|LICENSE$)/.test(path));
+  const strays = files.filter(
+    ({ path }) => !/^(bin\/|dist\/|docs\/|examples\/|systemd\/|package\.json$|README\.md$|LICENSE$)/.test(path),
+  );
   expect(strays).toEqual([]);
   await runWithoutCompiler('.', 'npm', 'install', '--global', '--prefix', 'global', box.path(clone, filename));
   await expectWorkingInstall('global', 'bin/sdbc');
+  expect(readFileSync(box.path('global/lib/node_modules/sdbc/dist/sdbc.1'), 'utf8')).toMatch(/^\.TH SDBC 1/);
+  await box.sh('global/bin/mount.sdbc global/kernel mnt -f');
 });
 
 test('installed from a git URL, sdbc mounts', async () => {
