@@ -1,3 +1,4 @@
+import { homedir } from 'node:os';
 import { resolve } from 'node:path';
 import type { ImageArgument } from '../daemon/config.js';
 import { parseImageArgument } from '../fs/image-argument.js';
@@ -5,16 +6,21 @@ import { messageOf } from '../os/errors.js';
 import { defaultStateDir } from '../os/state-dir.js';
 import { UsageError } from './command.js';
 
+/** A shell leaves the tilde alone in `--option=~/x`, and most do in `NAME=~/x`. */
+function expandTilde(path: string): string {
+  return path.replace(/^~(?=\/|$)/, () => homedir());
+}
+
 export function imageOperand(text: string): ImageArgument {
   try {
-    return parseImageArgument(text, process.cwd());
+    return parseImageArgument(text.replace(/(?<=^[^/=]*=).*/s, expandTilde), process.cwd());
   } catch (error) {
     throw new UsageError(messageOf(error), { cause: error });
   }
 }
 
 export function optionalPath(given: string | undefined): string | undefined {
-  return given === undefined ? undefined : resolve(given);
+  return given === undefined ? undefined : resolve(expandTilde(given));
 }
 
 export function stateDirectory(given: string | undefined, platform = process.platform): string {

@@ -8,8 +8,10 @@ export interface OptionSpec {
   /** What the value is called in help. An option without one is a flag. */
   readonly value?: string;
   readonly choices?: readonly string[];
+  /** Turns other common spellings into those of `choices`. */
+  readonly respell?: (word: string) => string;
   readonly default?: string;
-  /** Whether values add up, given again or separated by commas. Otherwise the last one counts. */
+  /** Whether values add up, given again or separated by commas or spaces. Otherwise the last one counts. */
   readonly repeatable?: true;
 }
 

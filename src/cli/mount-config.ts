@@ -13,7 +13,7 @@ export type MountInvocation = Invocation<typeof mountOptions>;
 
 const CACHE_SIZES = { minBytes: MIN_CACHE_BYTES, maxBytes: MAX_CACHE_BYTES };
 const SECTOR_SIZES = { minBytes: 512, maxBytes: 64 * KIB };
-const HINT_FLAGS = { wrthru: WRTHRU, nocache: NOCACHE };
+const HINT_FLAGS = { wrthru: WRTHRU, nocache: NOCACHE, none: 0 };
 
 function parseSectorSize(text: string): number {
   const bytes = parseSize(text, '--sector-size', SECTOR_SIZES);

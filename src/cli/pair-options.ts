@@ -4,6 +4,7 @@ import { resolve } from 'node:path';
 import type { PairConfig } from '../daemon/config.js';
 import type { Endpoint } from '../mirror/tls.js';
 import { codeOf, describeErrno, quote, SdbcError } from '../os/errors.js';
+import { optionalPath } from './arguments.js';
 import { UsageError } from './command.js';
 import type { MountInvocation } from './mount-config.js';
 
@@ -23,7 +24,7 @@ export function pairConfig(options: MountInvocation['options']): PairConfig | un
   }
   return {
     ...endpoints,
-    key: readKey(keyFile).toString('base64'),
+    key: readKey(optionalPath(keyFile) as string).toString('base64'),
     fence: fence === undefined ? undefined : { words: splitCommand(fence), cwd: process.cwd() },
   };
 }

@@ -2,6 +2,7 @@ import yargs, { type Argv, type Options } from 'yargs';
 import { quote } from '../os/errors.js';
 import { type CommandSpec, type OptionSpec, summaryOf, synopsisOf, UsageError } from './command.js';
 import { commands } from './table.js';
+import { refuseCarriageReturn, refuseMisspeltOptions } from './typos.js';
 
 export type Request =
   | { readonly kind: 'help'; readonly text: string }
@@ -71,8 +72,10 @@ function overview(): Promise<string> {
 
 function checkedWord(flag: string, option: OptionSpec, word: string): string {
   if (word === '') throw new UsageError(`--${flag} is empty; give it a ${option.value}`);
+  if (option.value === 'FILE' || option.value === 'DIR') refuseCarriageReturn(word);
   if (!option.choices) return word;
-  const keyword = word.trim().toLowerCase();
+  const typed = word.trim().toLowerCase();
+  const keyword = option.respell?.(typed) ?? typed;
   if (option.choices.includes(keyword)) return keyword;
   throw new UsageError(`--${flag} cannot be ${quote(word)}; choose from ${option.choices.join(', ')}`);
 }
@@ -80,7 +83,7 @@ function checkedWord(flag: string, option: OptionSpec, word: string): string {
 function optionValue(flag: string, option: OptionSpec, given: unknown): unknown {
   if (option.value === undefined) return given !== undefined;
   const words = [given ?? []].flat() as string[];
-  const checked = (option.repeatable ? words.flatMap((word) => word.split(',')) : words).map((word) =>
+  const checked = (option.repeatable ? words.flatMap((word) => word.trim().split(/[\s,]+/)) : words).map((word) =>
     checkedWord(flag, option, word),
   );
   return option.repeatable ? checked : checked.at(-1);
@@ -94,6 +97,7 @@ function checkOperands(name: string, { operands: expected }: CommandSpec, given:
   if (given.length > expected.length && !expected.some((operand) => operand.endsWith('...'))) {
     throw new UsageError(`${quote(given[expected.length])} is one word too many; ${usage}`);
   }
+  given.forEach(refuseCarriageReturn);
   if (given.includes('')) throw new UsageError(`an argument is empty; ${usage}`);
 }
 
@@ -106,12 +110,13 @@ function findCommand(word: string | undefined): [name: string, command: CommandS
 
 export async function parseCommandLine(args: readonly string[]): Promise<Request> {
   const [first, ...rest] = args;
-  if (first === '--version') return { kind: 'version' };
+  if (['--version', '-V', 'version'].includes(first)) return { kind: 'version' };
   if (['--help', '-h', 'help'].includes(first)) {
     return rest.length > 0 ? parseCommandLine([rest[0], '--help']) : { kind: 'help', text: await overview() };
   }
 
   const [name, command] = findCommand(first);
+  refuseMisspeltOptions(rest, [...Object.keys(command.options), 'help']);
   const parsed = commandParser(name, command).parseSync(rest);
   if ('help' in parsed) return { kind: 'help', text: await commandParser(name, command).getHelp() };
 

@@ -1,4 +1,5 @@
 import { IMAGE_FORMATS } from '../hba/formats.js';
+import { respellHint } from '../fs/control/input.js';
 import type { CommandSpec, OptionSpec } from './command.js';
 
 type Options = Record<string, OptionSpec>;
@@ -18,7 +19,8 @@ export const mountOptions = {
   'cache-size': { value: 'SIZE', default: '256M', summary: 'Memory for the cache, shared by all disks: 256K to 16G' },
   hint: {
     value: 'HINT',
-    choices: ['wrthru', 'nocache'],
+    choices: ['wrthru', 'nocache', 'none'],
+    respell: respellHint,
     repeatable: true,
     summary: 'A hint for every disk: wrthru writes through to the image, nocache reuses blocks first',
   },
@@ -59,6 +61,7 @@ export const mountOptions = {
   'log-level': {
     value: 'LEVEL',
     choices: ['trace', 'debug', 'info', 'warn', 'error', 'fatal', 'silent'],
+    respell: (word) => (word === 'warning' ? 'warn' : word),
     default: 'info',
     summary: 'The least severe messages to log',
   },

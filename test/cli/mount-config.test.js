@@ -40,6 +40,9 @@ test.each([
   ['--hint wrthru', { hints: WRTHRU }],
   ['--hint wrthru --hint nocache', { hints: WRTHRU | NOCACHE }],
   ['--hint NoCache,wrthru', { hints: WRTHRU | NOCACHE }],
+  ['--hint write-through,No_Cache', { hints: WRTHRU | NOCACHE }],
+  ['--hint=wrthru\tnocache\r', { hints: WRTHRU | NOCACHE }],
+  ['--hint none --log-level warning', { hints: 0, logLevel: 'warn' }],
   ['--read-only --allow-other --faults', { readOnly: true, allowOther: true, faults: true }],
   ['--no-safe-store --no-poll', { safeStore: false, poll: false }],
   ['--sector-size 4k --dma-max 4096', { sectorBytes: 4096, dmaMaxBytes: 4096 }],
@@ -71,12 +74,26 @@ test.each([
   ['--hint writeback', /choose from wrthru, nocache/],
   ['--read-only=yes', /read-only/],
   ['--no-cache-size', /unknown/],
-  ['--readOnly', /unknown/],
+  ['--readOnly', /type --read-only/],
+  ['--cache_size=1G', /type --cache-size/],
+  ['-faults', /type --faults/],
+  ['\u2013cache-size 1G', /type --cache-size/],
+  ['\ufeff--cache-size 1G', /type --cache-size/],
+  ['--state-dir state\r', /carriage return/],
+  ['b.img\r', /carriage return/],
   ['--log-file --faults', /log-file/],
 ])('%s is wrong usage', async (options, reason) => {
   const refused = configOf(`${options} a.img mnt`);
   await expect(refused).rejects.toThrow(UsageError);
   await expect(refused).rejects.toThrow(reason);
+});
+
+test('a tilde that the shell has left after an equals sign is the home directory', async () => {
+  vi.stubEnv('HOME', '/home/$&');
+  expect(await configOf('--log-file=~/log my-disk=~/a.img b=~b mnt')).toMatchObject({
+    logFile: '/home/$&/log',
+    images: [{ path: '/home/$&/a.img' }, { path: resolve('~b') }],
+  });
 });
 
 test('macOS has the fuse-native transport only', async () => {

@@ -12,12 +12,12 @@ const HINTS = new Map([
   ['nocache', NOCACHE],
 ]);
 
-/** UTF-8, or UTF-16 with a byte-order mark; without the mark, or the space and line ends around it. */
+/** UTF-8, or UTF-16 with a byte-order mark; without the mark, the space and line ends around it, or a C string's NUL. */
 export function decodeInput(bytes: Uint8Array): string {
   const mark = (bytes[0] << 8) | bytes[1];
   const encoding = mark === 0xfffe ? 'utf-16le' : mark === 0xfeff ? 'utf-16be' : 'utf-8';
   try {
-    return new TextDecoder(encoding, { fatal: true }).decode(bytes).trim();
+    return new TextDecoder(encoding, { fatal: true }).decode(bytes).replace(/\0$/, '').trim();
   } catch {
     throw new SdbcError('EINVAL', 'that is not UTF-8 text; convert it');
   }
@@ -50,6 +50,14 @@ export function parseRange(words: readonly string[]): FbaRange | undefined {
   return words.length === 2 && fba >= 0 && lengthFbas > 0 ? { fba, lengthFbas } : undefined;
 }
 
+/** `write-through` is `wrthru`, and `no_cache` is `nocache`. */
+export function respellHint(word: string): string {
+  return word
+    .replaceAll('_', '-')
+    .replace(/write-?thr(?:ough|u)$/, 'wrthru')
+    .replace('no-cache', 'nocache');
+}
+
 export function hintNames(hints: number): string[] {
   return [...HINTS].filter(([, flag]) => hints & flag).map(([name]) => name);
 }
@@ -69,7 +77,7 @@ export function parseHints(text: string, present: number, allowed: number): numb
   if (words.length === 0) throw nonsense(text, expected);
   let hints = words.every((word) => /^[+-]/.test(word)) ? present : 0;
   for (const word of words) {
-    const flag = (HINTS.get(word.replace(/^[+-]/, '').replace('_', '-')) ?? 0) & allowed;
+    const flag = (HINTS.get(respellHint(word.replace(/^[+-]/, ''))) ?? 0) & allowed;
     if (flag === 0) throw nonsense(word, expected);
     hints = word.startsWith('-') ? hints & ~flag : hints | flag;
   }
