@@ -1,0 +1,71 @@
+import { expect, test } from 'vitest';
+import { mountWords } from '../../src/cli/fstab-options.js';
+import { expectContent, MIB, noise } from '../support/bytes.js';
+import { isolate } from '../support/namespace.js';
+import { expectRefusal } from '../support/run.js';
+import { sandbox } from '../support/sandbox.js';
+
+test.each([
+  ['/a', 'defaults,_netdev,nofail,noauto,noatime,user=me,X-mount.mkdir,x-systemd.after="a,b"', '-- /a'],
+  ['/a', 'rw,ro,allow_other,Cache_Size=1G,sync', '--allow-other --cache-size=1G --hint=wrthru --read-only -- /a'],
+  ['none', 'ro,rw,image=os=/a,image="/b,c",hint="wrthru,nocache"', '--hint=wrthru,nocache -- os=/a /b,c'],
+])('%s with %s', (source, list, words) =>
+  expect(mountWords(source, '/m', list, false).join(' ')).toBe(`mount ${words} /m`),
+);
+
+test.each([
+  ['cachesize=1G', /not a mount option/],
+  ['constructor', /not a mount option/],
+  ['cache-size', /cache-size=SIZE/],
+  ['faults=no', /takes no value/],
+  ['remount,ro', /cannot be remounted/],
+  ['foreground', /leave it out/],
+  ['image="a', /unclosed/],
+  ['', /no image/],
+])('%j is refused', (list, cause) => expect(() => mountWords('sdbc', '/m', list, false)).toThrow(cause));
+
+test('-s passes over unknown options', () =>
+  expect(mountWords('a', 'm', 'odd', true)).toEqual(['mount', '--', 'a', 'm']));
+
+/** A namespace whose /sbin has the helpers alone, laid out as a global install beside its Node.js. */
+async function withHelpers(fstab) {
+  const box = sandbox();
+  const namespace = await isolate(box);
+  box.image('fstab', fstab.replaceAll('@', box.dir));
+  await box.sh(`mkdir -p mnt two private/bin private/lib/node_modules/sdbc
+                ln -s ../node private/bin/node; mount --bind private/sdbc private/lib/node_modules/sdbc
+                mount -t tmpfs tmpfs /sbin; [ ! -d /run/mount ] || mount -t tmpfs tmpfs /run/mount
+                for name in mount.sdbc mount.fuse.sdbc umount.fuse.sdbc; do
+                  ln -s "$PWD/private/lib/node_modules/sdbc/bin/mount.sdbc" /sbin/$name
+                done`);
+  const bare = (script) => `env -i XDG_STATE_HOME="$XDG_STATE_HOME" ${script}`;
+  return { box, namespace, bare };
+}
+
+test('mount -a mounts lines of both types once, and umount waits for the data', async () => {
+  const { box, namespace, bare } = await withHelpers(
+    `@/my\\040disk @/mnt sdbc cache-size=4M,faults,_netdev,nofail,x-systemd.mount-timeout=0 0 0
+     sdbc @/two fuse.sdbc ro,cache_size=1M,image=os=@/a,image=@/b 0 0\n`,
+  );
+  for (const name of ['my disk', 'a', 'b']) box.image(name, MIB);
+  box.image('data', noise(MIB));
+  await box.sh(`${bare('mount -a -T fstab')}; ${bare('mount -a -T fstab')}`);
+  expect(await box.sh('grep -c "$PWD.* fuse.sdbc " /proc/mounts; ls mnt two')).toBe(
+    '2\nmnt:\nmy disk\n\ntwo:\nb\nos\n',
+  );
+  expect((await box.run(['cp', 'b', 'two/os'])).stderr).toMatch(/Read-only/);
+  expectRefusal(await box.run(['mount', '-t', 'sdbc', 'a', 'mnt']), 32, /already an sdbc mount/);
+
+  await box.sh(`echo delay 300 > "mnt/.sdctl/dev/my disk/faults"; cp data "mnt/my disk"; ${bare('umount two mnt')}`);
+  await expectContent(box.path('my disk'), noise(MIB));
+  expect(await namespace.leftovers()).toEqual([]);
+});
+
+test("failures have mount(8)'s exit status, and -f mounts nothing", async () => {
+  const { box, namespace } = await withHelpers('');
+  const mount = (...args) => box.run(['mount', '-t', 'sdbc', ...args, 'missing.img', 'mnt']);
+  expectRefusal(await mount(), 32, /missing\.img/);
+  expectRefusal(await mount('-o', 'cache-size=lots'), 1, /not a size/);
+  expect(await mount('-fnsv', '-o', 'odd')).toMatchObject({ status: 0, stderr: '' });
+  expect(await namespace.leftovers()).toEqual([]);
+});
