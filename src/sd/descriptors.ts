@@ -3,7 +3,7 @@ import { describeRanges, rangesOf } from './blocks.js';
 import { Disk, type NodeState } from './disk.js';
 import type { ModuleName } from './interface.js';
 import { MAX_DISKS, MAX_IMAGE_BYTES } from './limits.js';
-import type { Custodian, SdModule } from './module.js';
+import type { Custodian, Partner, SdModule } from './module.js';
 import { whileProgressing } from './patience.js';
 import { RangeLock } from './range-locks.js';
 import { addStats, zeroStats } from './stats.js';
@@ -106,9 +106,10 @@ export class Descriptors {
   }
 
   /** Gives up on a disk after `patienceMs` without progress, and saves its data. */
-  async shutdown(patienceMs: number): Promise<void> {
+  async shutdown(patienceMs: number, partner?: Partner): Promise<void> {
     if (!this.ended) this.all().forEach(expectNoBuffers);
-    await (this.ended ??= this.retireAll(patienceMs));
+    const retireDisks = (): Promise<void> => this.retireAll(patienceMs);
+    await (this.ended ??= partner ? partner.leave(retireDisks) : retireDisks());
   }
 
   private async retireAll(patienceMs: number): Promise<void> {

@@ -74,3 +74,11 @@ export interface Custodian {
   /** No disk is attached any more, but those whose data could not be saved. */
   shutdown(): Promise<void>;
 }
+
+/** A pair's part in the library's opening, closing and shutting down. */
+export interface Partner {
+  opened(disk: Disk): Promise<void>;
+  closed(disk: Disk): void;
+  /** Leaves the pair, with `retireDisks` as the middle step. */
+  leave(retireDisks: () => Promise<void>): Promise<void>;
+}

@@ -18,6 +18,7 @@ import type {
   Sd,
 } from './interface.js';
 import { MAX_IMAGE_BYTES } from './limits.js';
+import type { Partner } from './module.js';
 import { addStats, zeroStats, type Stats } from './stats.js';
 import { customStorage, imageStorage } from './storage.js';
 
@@ -27,6 +28,8 @@ const SHUTDOWN_PATIENCE_MS = 15_000;
 
 /** The `sd` interface over whichever module is loaded, with the few further calls that a mount needs. */
 export class SdLayer implements Sd {
+  partner: Partner | undefined;
+
   constructor(
     readonly node: NodeState,
     readonly descriptors: Descriptors,
@@ -37,11 +40,18 @@ export class SdLayer implements Sd {
       typeof disk === 'string'
         ? imageStorage(resolve(disk), { readOnly, clock: this.node.clock })
         : customStorage(disk, readOnly);
-    return (await this.descriptors.open(storage)).cd;
+    const opened = await this.descriptors.open(storage);
+    await this.partner?.opened(opened).catch(async (error) => {
+      if (opened.storage === storage) await this.descriptors.close(opened);
+      throw error;
+    });
+    return opened.cd;
   }
 
   async close(cd: number): Promise<void> {
-    await this.descriptors.close(this.disk(cd));
+    const disk = this.disk(cd);
+    await this.descriptors.close(disk);
+    this.partner?.closed(disk);
   }
 
   async attach(cd: number): Promise<void> {
@@ -212,7 +222,7 @@ export class SdLayer implements Sd {
   }
 
   async shutdown(patienceMs = SHUTDOWN_PATIENCE_MS): Promise<void> {
-    await this.descriptors.shutdown(patienceMs);
+    await this.descriptors.shutdown(patienceMs, this.partner);
   }
 
   disk(cd: number): Disk {
