@@ -1,6 +1,7 @@
 // The library: the `sd` interface, with the cache behind it.
 import { createNode } from './cache/node.js';
 import { createSafeStore, placesFor } from './cache/safe/place.js';
+import { checkPairOptions, joinPair, type SdPairOptions } from './mirror/library.js';
 import { Unpaired } from './mirror/unpaired.js';
 import { SdbcError } from './os/errors.js';
 import { defaultStateDir } from './os/state-dir.js';
@@ -8,6 +9,7 @@ import type { ModuleName, Sd } from './sd/interface.js';
 import { DEFAULT_CACHE_BYTES, MAX_CACHE_BYTES, MIN_CACHE_BYTES } from './sd/limits.js';
 import { checkModule } from './sd/sd.js';
 
+export type { SdPairOptions } from './mirror/library.js';
 export { SdbcError } from './os/errors.js';
 export { FBA_BYTES } from './scsi/block-device.js';
 export type { FbaRange } from './sd/blocks.js';
@@ -38,6 +40,8 @@ export interface SdOptions {
   readonly safeStore?: boolean;
   /** Where pinned data is saved at `shutdown`. The default is that of the `sdbc` command. */
   readonly stateDir?: string;
+  /** Makes this cache one node of a mirrored pair. */
+  readonly pair?: SdPairOptions;
   /** Hears of recovered data, and of anything that makes the cache smaller or slower. */
   readonly onNotice?: (message: string) => void;
 }
@@ -54,9 +58,12 @@ export function createSd(options: SdOptions = {}): Sd {
     throw new SdbcError('EINVAL', `cacheBytes is from ${MIN_CACHE_BYTES} to ${MAX_CACHE_BYTES}, not ${cacheBytes}`);
   }
   const module = checkModule(options.module ?? 'cache');
+  if (options.pair) checkPairOptions(options.pair);
   const places = placesFor(stateDir);
   const memory = safeStore ? createSafeStore(places, cacheBytes, {}, onNotice) : cacheBytes;
-  const { sd, custody } = createNode({ memory, module, places, reporter: { notice: onNotice, warn: onNotice } });
-  custody.ownership = new Unpaired({ stateDir });
-  return sd;
+  const reporter = { notice: onNotice, warn: onNotice };
+  const node = createNode({ memory, module, places, reporter });
+  if (options.pair) joinPair(node, options.pair, stateDir, reporter);
+  else node.custody.ownership = new Unpaired({ stateDir });
+  return node.sd;
 }

@@ -69,6 +69,12 @@ export class Link {
     return promise;
   }
 
+  /** As `confirm`, but the answer is always one that is given after this call. */
+  roundTrip(): Promise<boolean> {
+    this.reserve(Frame.PING, 0);
+    return this.confirm();
+  }
+
   ping(): void {
     this.writer.reserve(Frame.PING, 0);
     this.sent++;

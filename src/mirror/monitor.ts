@@ -24,6 +24,8 @@ export class Monitor implements LinkListener {
   private ticksWithoutPeer = 0;
   private readonly greeting = new Set<Link>();
   private dialling = false;
+  /** The peer has answered, and is to call back, for this many more ticks. */
+  private callBackTicks = 0;
   private timer: Timer | undefined;
   private stopped = false;
 
@@ -41,7 +43,7 @@ export class Monitor implements LinkListener {
 
   /** Whether a link may be about to come up. */
   get isTrying(): boolean {
-    return this.dialling || this.greeting.size > 0;
+    return this.dialling || this.greeting.size > 0 || this.callBackTicks > 0;
   }
 
   async start(): Promise<void> {
@@ -72,6 +74,7 @@ export class Monitor implements LinkListener {
       if (link.dialled) link.close();
       else this.greeting.add(link);
       if (dials) this.dial();
+      else this.callBackTicks = SILENT_TICKS;
       return;
     }
     this.link?.close();
@@ -103,7 +106,7 @@ export class Monitor implements LinkListener {
   }
 
   private dial(): void {
-    if (this.dialling || [...this.greeting].some((link) => link.dialled)) return;
+    if (this.stopped || this.dialling || [...this.greeting].some((link) => link.dialled)) return;
     this.dialling = true;
     this.network.dial(
       (connection) => {
@@ -121,6 +124,7 @@ export class Monitor implements LinkListener {
     this.timer = this.clock.after(TICK_MS, () => {
       this.scheduleTick();
       if (!this.link) this.ticksWithoutPeer++;
+      if (this.callBackTicks > 0) this.callBackTicks--;
       for (const link of [this.link, ...this.greeting]) if (link && ++link.silentTicks >= SILENT_TICKS) link.close();
       if (this.link) this.link.ping();
       else this.dial();

@@ -4,7 +4,7 @@ import type { Reporter } from '../cache/safe/charge.js';
 import type { Entry } from '../cache/safe/entry.js';
 import type { Approach, Claim, Ownership } from '../cache/safe/ownership.js';
 import { sleep } from '../os/clock.js';
-import { messageOf } from '../os/errors.js';
+import { messageOf, SdbcError } from '../os/errors.js';
 import type { Disk } from '../sd/disk.js';
 import type { StorageInfo } from '../sd/storage.js';
 import { decodeDisks, Frame, type Announced } from './frames.js';
@@ -41,6 +41,8 @@ export class Pair implements Ownership, PairContext, MonitorListener {
   private readonly monitor: Monitor;
   private readonly takeover: Takeover;
   private readonly disks = new Map<Disk, SharedDisk>();
+  /** Disks that have been closed here. Their replicas may be the only copies, and stay until they are void. */
+  private readonly closed = new Set<SharedDisk>();
   private theirs: readonly Announced[] = [];
   private lastAnnounced = '';
   private lastOwners = '';
@@ -79,11 +81,8 @@ export class Pair implements Ownership, PairContext, MonitorListener {
   }
 
   /** Waits a moment for a peer that is answering, so that a new mount is seen paired. */
-  async greeted(): Promise<void> {
-    const { clock } = this.cache.sd.node;
-    const deadlineMs = clock.nowMs() + GREETING_PATIENCE_MS;
-    const busy = (): boolean => (this.monitor.link ? this.state !== 'up' : this.monitor.isTrying);
-    while (busy() && clock.nowMs() < deadlineMs) await sleep(clock, GREETING_POLL_MS);
+  greeted(): Promise<void> {
+    return this.whileAnswering(() => this.state !== 'up');
   }
 
   /** Before the disks are shut down: the peer is to take them over, and not to think them detached. */
@@ -101,13 +100,23 @@ export class Pair implements Ownership, PairContext, MonitorListener {
     if (disk.storage.readOnly) return;
     const file = this.options.recordFileFor(disk.info);
     const { id } = await file.update((record) => record ?? blankRecord());
+    const twin = this.withId(id);
+    if (twin?.disk === disk) return;
+    if (twin) {
+      const cause = `${disk.label} and ${twin.disk.label} have copies of one generation record`;
+      throw new SdbcError('EEXIST', `${cause}; delete the one that was copied with its image`);
+    }
     const shared = new SharedDisk(name, disk, file, id, this);
     this.disks.set(disk, shared);
     void this.announce();
+    // With no lock to ask, the peer's word is the only sign of a record that is not shared.
+    if (!disk.info.hasLocks && !this.monitor.hasMet) await this.whileAnswering(() => !this.link);
     if (this.link) await this.tell(shared);
   }
 
   unshare(disk: Disk): void {
+    const shared = this.disks.get(disk);
+    if (shared) this.closed.add(shared);
     this.disks.delete(disk);
     void this.announce();
   }
@@ -150,8 +159,12 @@ export class Pair implements Ownership, PairContext, MonitorListener {
 
   onFrame(type: number, body: Buffer): void {
     if (type !== Frame.DISKS) {
-      this.replicas.receive(type, body);
-      if (type === Frame.READY) void this.announce();
+      const id = this.replicas.receive(type, body);
+      if (id === undefined) return;
+      void this.announce();
+      this.withId(id)
+        ?.checkReplica()
+        .catch((error) => this.warn(messageOf(error)));
       return;
     }
     this.theirs = decodeDisks(body);
@@ -174,6 +187,7 @@ export class Pair implements Ownership, PairContext, MonitorListener {
   onTick(): void {
     const disks = [...this.disks.values()];
     for (const shared of disks) void shared.review();
+    for (const shared of [...this.closed]) void this.freeIfVoid(shared);
     this.noteState();
     if (this.leaving || !(this.link || this.monitor.peerIsDown)) return;
     this.takeover.consider(disks.filter((shared) => shared.disk.ownedByPeer && !shared.peerSaysItOwns));
@@ -182,10 +196,33 @@ export class Pair implements Ownership, PairContext, MonitorListener {
     this.lastOwners = owners;
   }
 
+  private withId(id: number): SharedDisk | undefined {
+    return [...this.disks.values()].find((shared) => shared.id === id);
+  }
+
+  private async whileAnswering(isPending: () => boolean): Promise<void> {
+    const { monitor } = this;
+    const { clock } = this.cache.sd.node;
+    const deadlineMs = clock.nowMs() + GREETING_PATIENCE_MS;
+    while ((monitor.link || monitor.isTrying) && isPending() && clock.nowMs() < deadlineMs) {
+      await sleep(clock, GREETING_POLL_MS);
+    }
+  }
+
+  private async freeIfVoid(shared: SharedDisk): Promise<void> {
+    const { id, file } = shared;
+    const generation = this.replicas.generationOf(id);
+    this.closed.delete(shared);
+    if (generation === 0 || this.withId(id)) return;
+    const record = await file.read().catch(() => ({ generation }));
+    if (record?.generation === generation || this.replicas.generationOf(id) !== generation) this.closed.add(shared);
+    else this.replicas.take(id)?.free();
+  }
+
   private async tell(shared: SharedDisk): Promise<void> {
-    await shared
-      .hear(this.theirs.find(({ name }) => name === shared.name))
-      .catch((error) => this.warn(messageOf(error)));
+    const theirs =
+      this.theirs.find(({ id }) => id === shared.id) ?? this.theirs.find(({ name }) => name === shared.name);
+    await shared.hear(theirs).catch((error) => this.warn(messageOf(error)));
   }
 
   private noteState(): void {

@@ -43,7 +43,7 @@ export interface RecordFile {
 }
 
 export interface RecordPlaces {
-  /** Chosen by the user, for every disk. */
+  /** Chosen by the user, for disks that are not files. */
   readonly generationDir?: string;
   readonly stateDir: string;
 }

@@ -85,8 +85,9 @@ export class Reflection implements Reflector {
       () => true,
       () => false,
     );
-    if (isClean && !this.renewed && !this.ended) {
-      this.link = undefined;
+    // A replica starts in a generation of its own, which a copy of the record cannot have.
+    if (isClean && (!this.renewed || this.link !== this.wantedLink()) && !this.ended) {
+      this.unlink();
       await this.tenure.renew(this.entry);
       this.renewed = true;
     }

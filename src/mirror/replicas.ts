@@ -110,7 +110,8 @@ export class Replicas {
     for (const cd of this.incoming.keys()) this.abandon(cd);
   }
 
-  receive(type: number, body: Buffer): void {
+  /** Returns the disk's id if this frame completes a replica. */
+  receive(type: number, body: Buffer): number | void {
     const dataBytes = type === Frame.PUT ? maskBytes(body[2] ?? 0) : 0;
     const expectedBytes = type === Frame.BEGIN ? 18 : type === Frame.READY ? 2 : BLOCK_HEADER_BYTES + dataBytes;
     if (type < Frame.BEGIN || type > Frame.DROP || body.length !== expectedBytes) throw malformed('an unknown frame');
@@ -123,7 +124,8 @@ export class Replicas {
     if (!replica) throw malformed('data for a disk that it has not begun');
     if (type === Frame.READY) {
       if (this.complete.get(replica.id) !== replica) this.take(replica.id)?.free();
-      return void this.complete.set(replica.id, replica);
+      this.complete.set(replica.id, replica);
+      return replica.id;
     }
     const block = body.readDoubleLE(3);
     if (!isCount(block) || body[2] === 0) throw malformed('a bad block');

@@ -1,6 +1,6 @@
 import type { Entry } from '../cache/safe/entry.js';
 import type { Approach, Claim } from '../cache/safe/ownership.js';
-import { messageOf, quote } from '../os/errors.js';
+import { messageOf, quote, SdbcError } from '../os/errors.js';
 import type { Disk } from '../sd/disk.js';
 import type { Announced } from './frames.js';
 import type { Link } from './link.js';
@@ -28,6 +28,8 @@ export class SharedDisk {
   private reflection: Reflection | undefined;
   /** The peer owns a disk of this name and id, and yet the record here does not say so. */
   private seesAnotherRecord = false;
+  /** The image that was at the path here when the peer was first seen to hold it in this tenure. */
+  private peerImage: { readonly tenure: number; readonly identity: string } | undefined;
   /** From a successful claim until the attach is complete. */
   recovering = false;
   fencedTenure: number | undefined;
@@ -35,8 +37,8 @@ export class SharedDisk {
   constructor(
     readonly name: string,
     readonly disk: Disk,
-    private readonly file: RecordFile,
-    private id: number,
+    readonly file: RecordFile,
+    public id: number,
     private readonly pair: PairContext,
   ) {}
 
@@ -72,17 +74,30 @@ export class SharedDisk {
     if (!theirs?.owned || theirs.id !== this.id) return;
 
     const record = await this.file.read();
+    if (record && record.tenure !== this.peerImage?.tenure) {
+      this.peerImage = { tenure: record.tenure, identity: (await this.disk.storage.describe()).identity };
+    }
     if (!this.theirs?.owned) return;
     // A copy of an image and its record has the same id, but not the peer's later claim.
-    this.seesAnotherRecord = record?.holder !== this.pair.link?.peer?.node;
-    this.disk.ownedByPeer = !this.seesAnotherRecord && !this.disk.io;
-    if (this.seesAnotherRecord) this.warnOfDifferentImage();
-    else if (record && !this.disk.attaching) this.pair.forgetSuperseded(this.disk, record);
-    await this.pair.announce();
+    const announced = this.conclude(record?.holder === this.pair.link?.peer?.node);
+    if (record && !this.seesAnotherRecord && !this.disk.attaching) this.pair.forgetSuperseded(this.disk, record);
+    await announced;
+  }
+
+  /** A copy that was made after the peer's claim has that too, but not the generation of a new replica. */
+  async checkReplica(): Promise<void> {
+    const { link, replicas } = this.pair;
+    const generation = replicas.generationOf(this.id);
+    if ((await this.file.read())?.generation === generation) return;
+    // The peer may have moved on meanwhile, and has said so by the time that it answers.
+    await link?.roundTrip();
+    const unchanged = link === this.pair.link && generation === replicas.generationOf(this.id);
+    if (unchanged && this.theirs?.owned) await this.conclude(false);
   }
 
   async approach(): Promise<Approach> {
     const record = await this.file.read();
+    await this.refuseDoubtfulImage(record);
     const holder = record?.holder ?? this.pair.node;
     if (!record || holder === this.pair.node) return {};
     const refusal = (): NotOurs =>
@@ -151,6 +166,26 @@ export class SharedDisk {
       },
       release: () => reported(tenure.release()),
     };
+  }
+
+  private conclude(seesSameRecord: boolean): Promise<void> {
+    this.seesAnotherRecord = !seesSameRecord;
+    this.disk.ownedByPeer = seesSameRecord && !this.disk.io;
+    if (!seesSameRecord) this.warnOfDifferentImage();
+    return this.pair.announce();
+  }
+
+  private async refuseDoubtfulImage(record: GenerationRecord | undefined): Promise<void> {
+    const { disk, peerImage } = this;
+    if (!disk.info.hasLocks && this.theirs?.owned && !this.peerSaysItOwns) {
+      const cause = `${disk.label} has no lock, and the peer writes a ${quote(this.name)} under another generation record`;
+      throw new SdbcError('EBUSY', `${cause}; give both nodes one --generation-dir, and the same path to the disk`);
+    }
+    // Another image's lock says nothing of the peer, and the peer's data does not belong on it.
+    if (!record || record.tenure !== peerImage?.tenure || (record.holder ?? record.dirtyAt) === null) return;
+    if ((await disk.storage.describe()).identity === peerImage.identity) return;
+    const cure = `put the old one back; to give up its writes, delete ${quote(this.file.path)}`;
+    throw new SdbcError('ESTALE', `${disk.label} has been replaced since the peer attached it; ${cure}`);
   }
 
   private linkToReflectOver(): Link | undefined {

@@ -1,6 +1,7 @@
 // TLS with the shared key as its pre-shared key. Only one cipher suite is allowed, and it has no certificates, so
 // neither side can complete a handshake without the key. Its key exchange keeps old traffic secret if the key leaks.
 import { createHash } from 'node:crypto';
+import { hostname } from 'node:os';
 import { connect, createServer, type Server, type TLSSocket } from 'node:tls';
 import { codeOf, describeErrno, quote, SdbcError } from '../os/errors.js';
 import type { Connection, Network } from './network.js';
@@ -10,14 +11,24 @@ export interface Endpoint {
   readonly port: number;
 }
 
+export const MIN_KEY_BYTES = 16;
 const IDENTITY = 'sdbc';
 const SUITE = { ciphers: 'ECDHE-PSK-CHACHA20-POLY1305', minVersion: 'TLSv1.2', maxVersion: 'TLSv1.2' } as const;
 const HANDSHAKE_TIMEOUT_MS = 2000;
 const MAX_CONNECTIONS = 256;
+/** A node's name must fit twice into a generation record. */
+const MAX_NAME_PART = 50;
 const WRONG_KEY = /BAD_RECORD_MAC|DECRYPT/;
 
 export function formatEndpoint({ host, port }: Endpoint): string {
   return host.includes(':') ? `[${host}]:${port}` : `${host}:${port}`;
+}
+
+/** The peer's address is a part of it, as two containers can share a host name and a listening address. */
+export function nodeName(listen: Endpoint, peer: Endpoint): string {
+  const parts = [hostname(), formatEndpoint(listen), formatEndpoint(peer)];
+  const [host, own, other] = parts.map((part) => part.replace(/[^\w.:[\]-]/g, '_').slice(-MAX_NAME_PART));
+  return `${host} at ${own} facing ${other}`;
 }
 
 export class TlsNetwork implements Network {
@@ -65,7 +76,10 @@ export class TlsNetwork implements Network {
       checkServerIdentity: () => undefined,
     });
     let why: string | undefined;
-    const failed = (): void => onFailed(why && `cannot pair with ${remote}: ${why}`);
+    const failed = (): void => {
+      clearTimeout(timer);
+      onFailed(why && `cannot pair with ${remote}: ${why}`);
+    };
     const timer = setTimeout(() => socket.destroy(), HANDSHAKE_TIMEOUT_MS);
     socket.on('error', (error: Error) => (why = explain(error))).once('close', failed);
     socket.once('secureConnect', () => {
