@@ -27,7 +27,7 @@ class Cluster {
   constructor(world, machines) {
     Object.assign(this, { world, machines, chance: world.chance, network: new SimNetwork(world) });
     const hasLocks = this.chance.happens(0.7);
-    this.locksLinger = this.chance.happens(0.3);
+    this.locksLinger = this.chance.happens(0.4);
     this.fences = !hasLocks || this.locksLinger;
     this.loads = ['x', 'y'].map(
       (name) =>
@@ -43,6 +43,8 @@ class Cluster {
       await world.sleep(chance.fraction() * chance.pick(20, 200, 2500));
       await this.#event();
     }
+    // Long enough, at times, for both nodes to give the other up.
+    await world.sleep(chance.pick(0, 0, 2500));
     this.network.partitioned = false;
     await world.sleep(50);
     this.#loaded = false;
@@ -60,13 +62,24 @@ class Cluster {
     const { disk } = this.loads[cd];
     const what = chance.pick(
       ...['node death', 'node death', 'server kill', 'double kill', 'shutdown'],
-      ...['partition', 'partition', 'reset', 'heal', 'handover', 'handover', 'fail', 'mend'],
+      ...[
+        'partition',
+        'partition',
+        'reset',
+        'heal',
+        'handover',
+        'failing handover',
+        'failing handover',
+        'fail',
+        'mend',
+      ],
     );
     world.note(`chose ${what}`, machine.name);
     if (what === 'partition' || what === 'heal') network.partitioned = what === 'partition';
     else if (what === 'reset') network.reset();
     else if (what === 'fail' || what === 'mend') disk.failureRate = what === 'fail' ? chance.pick(0.3, 1) : 0;
     else if (what === 'handover') await this.#handOver(cd);
+    else if (what === 'failing handover') await this.#handOverFailing(cd);
     else if (what === 'shutdown') await this.#restart(machine, what, () => this.#shutDown(machine.process));
     else await this.#crash(machine, what);
   }
@@ -191,6 +204,15 @@ class Cluster {
     this.world.note(pinned ? 'pinned handover' : 'handover');
     const { process } = this.chance.pick(...this.machines);
     if (process.alive) await this.#attach(process, cd);
+  }
+
+  async #handOverFailing(cd) {
+    const load = this.loads[cd];
+    const owner = this.#ownerOf(cd);
+    load.disk.failureRate = 1;
+    if (owner?.ready) await load.write(owner, cd, this.chance.below(16), 8).then(() => load.sync(owner, cd));
+    await this.#handOver(cd);
+    load.disk.failureRate = this.chance.pick(0, 0.3, 1);
   }
 
   async #shutDown(process) {

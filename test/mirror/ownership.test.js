@@ -1,0 +1,132 @@
+import { copyFileSync, readFileSync } from 'node:fs';
+import { expect, test } from 'vitest';
+import { holdImageLock } from '../../dist/os/lock.js';
+import { NEW, OLD, PATCH, PATCH_AT, writePinned, writeUnflushed } from '../crash/rig.js';
+import { expectContent, expectErrno, writeAt } from '../support/bytes.js';
+import { expectRefusal } from '../support/run.js';
+import { mirroring, NEWER, runningPair, startBoth, twoNodes } from './rig.js';
+
+test('detach and attach hand a disk over, with pinned data and a failing disk too', async () => {
+  const { box, a, b } = await runningPair();
+  await expectErrno(b.mount.set('attach', 'disk.img'), 'EBUSY');
+  await writePinned(a.mount);
+  const pinned = await a.mount.get('dev/disk.img/pinned');
+  await a.mount.set('detach', 'disk.img');
+  await b.shows('dev/disk.img/state', 'detached');
+  await b.mount.set('dev/disk.img/faults', 'write EIO');
+  await b.mount.set('attach', 'disk.img');
+  await b.shows('dev/disk.img/state', 'failed');
+  await a.standsBy();
+  expect(await b.mount.get('dev/disk.img/pinned')).toBe(pinned);
+  await expectContent(b.disk(), NEW);
+  await expectContent(box.path('disk.img'), OLD);
+
+  await b.mount.set('dev/disk.img/faults', 'none');
+  await b.owns();
+  await writeAt(b.disk(), 0, NEWER);
+  await b.mount.set('detach', 'disk.img');
+  await a.mount.set('dev/disk.img/faults', 'none');
+  await a.mount.set('attach', 'disk.img');
+  await b.standsBy();
+  await expectContent(a.disk(), NEWER);
+});
+
+test('disks are opened and closed at run time, and closed ones leave no replica behind', async () => {
+  const { box, a, b } = await runningPair({ 'cache-size': '1M' });
+  // Together these leave more than a node holds for its peer.
+  for (let round = 0; round < 10; round++) {
+    const name = `${round}.img`;
+    const path = box.image(name, OLD);
+    for (const node of [a, b]) await node.mount.set('open', path);
+    await b.standsBy(name);
+    await mirroring(a);
+    await writeUnflushed(a.mount, name);
+    await b.mount.set('close', name);
+    await a.mount.set(`dev/${name}/faults`, 'none');
+    await a.mount.set('close', name);
+    await expectContent(path, NEW);
+  }
+  expect(b.log).not.toMatch(/cannot pair/);
+
+  for (const node of [b, a]) await node.mount.set('open', `${node.name}-name=${box.image('late.img', OLD)}`);
+  await a.standsBy('a-name');
+  await mirroring(b);
+  await writeUnflushed(b.mount, 'b-name');
+  await b.die();
+  await a.owns('a-name');
+  await expectContent(a.disk('a-name'), NEW);
+});
+
+const obstacles = {
+  'a lock that lingers': async ({ box }) => ({
+    images: ['disk.img'],
+    linger: async () => box.defer((await holdImageLock(box.path('disk.img'), false)).release),
+  }),
+  'a block device': async ({ box }) => ({
+    images: [`disk.img=${(await box.loopDevice(box.path('disk.img'))).device}`],
+    linger: () => {},
+  }),
+};
+
+async function deadOwnerBehind(obstacle, options) {
+  const nodes = await twoNodes();
+  const { images, linger } = await obstacles[obstacle](nodes);
+  await startBoth(nodes, { 'generation-dir': 'records', ...options }, images);
+  await writeUnflushed(nodes.a.mount);
+  await linger();
+  await nodes.a.die();
+  return nodes;
+}
+
+test.each(Object.keys(obstacles))('%s is taken over only once the fence succeeds', async (obstacle) => {
+  const fence = `sh -c 'echo $SDBC_PEER > fenced; test -e works'`;
+  const { box, a, b } = await deadOwnerBehind(obstacle, { 'fence-command': fence });
+  await b.logs(/failed with status 1; the peer keeps its disks/);
+  await b.standsBy();
+  box.image('works', 0);
+  await b.owns();
+  expect(readFileSync(box.path('fenced'), 'utf8').trim()).toBe(a.listen);
+  await expectContent(b.disk(), NEW);
+});
+
+test.each(Object.keys(obstacles))('%s is not taken over without a fence', async (obstacle) => {
+  const { box, b } = await deadOwnerBehind(obstacle);
+  await b.logs(/cannot take over/);
+  await expectErrno(b.mount.set('attach', 'disk.img'), 'EBUSY');
+  await b.standsBy();
+  await expectContent(box.path('disk.img'), OLD);
+});
+
+test('a disk without a shared lock is refused if the peer writes it under another record', async () => {
+  const { box, a, b } = await twoNodes();
+  // Two devices over one file are as one disk that two machines see: their locks do not meet.
+  const [first, second] = [await box.loopDevice('disk.img'), await box.loopDevice('disk.img')];
+  await a.start({}, [`disk.img=${first.device}`]);
+  expectRefusal(await b.tryStart({}, [`disk.img=${second.device}`]), 1, /--generation-dir/);
+});
+
+test.each([
+  ['a different image', false],
+  ['a copy with its record', true],
+])('%s under the same name is not mirrored, and not harmed', async (_, withRecord) => {
+  const { box, a, b } = await twoNodes();
+  await a.start();
+  await b.start({}, [box.image('unrelated.img', OLD)]);
+  await mirroring(a, b);
+  box.image('other.img', NEWER);
+  if (withRecord) copyFileSync(box.path('disk.img.sdbc-generation'), box.path('other.img.sdbc-generation'));
+  await b.mount.set('open', `disk.img=${box.path('other.img')}`);
+  for (const node of [b, a]) await node.logs(/is a different image/);
+  await writeAt(a.disk(), PATCH_AT, PATCH);
+  await expectContent(box.path('disk.img'), NEW);
+  await a.die();
+  await expectContent(box.path('other.img'), NEWER);
+});
+
+test('two disks of one node cannot have copies of one record', async () => {
+  const { box, a } = await twoNodes();
+  await a.start();
+  copyFileSync(box.path('disk.img.sdbc-generation'), box.path('copy.img.sdbc-generation'));
+  await expectErrno(a.mount.set('open', box.image('copy.img', OLD)), 'EEXIST');
+  expect(await a.mount.get('last-error')).toMatch(/copies of one generation record/);
+});
