@@ -67,9 +67,10 @@ export class MemoryFilesystem {
     this.readNow(node, offset, lengthBytes, reply);
   }
 
-  writeNow(_node, _handle, offset, address, lengthBytes) {
+  writeNow(_node, _handle, offset, lengthBytes, source) {
     if (offset + lengthBytes > this.sizeBytes) return false;
-    copyMemory(this.address + offset, address, lengthBytes);
+    source.begin().push(this.address + offset, lengthBytes);
+    source.fill();
     return true;
   }
 

@@ -8,6 +8,7 @@ import { PINNABLE, RDBUF, RDWRBUF, WRBUF, WRTHRU } from '../sd/flags.js';
 import { fbasFor, Handle } from '../sd/handle.js';
 import type { SdLayer } from '../sd/sd.js';
 import type { ReadReply } from './filesystem.js';
+import type { WriteSource } from './write-source.js';
 
 const ZEROS = new Uint8Array(BLOCK_BYTES);
 
@@ -42,12 +43,13 @@ export class DiskBytes {
     sendBytes(copy, reply);
   }
 
-  writeNow(offset: number, address: number, lengthBytes: number): boolean {
+  writeNow(offset: number, lengthBytes: number, source: WriteSource): boolean {
     const aligned = offset % FBA_BYTES === 0 && lengthBytes % FBA_BYTES === 0;
     if (!this.disk.io?.absorbsWrites || !this.allocNow(offset, lengthBytes, aligned ? WRBUF : RDWRBUF)) return false;
     const handle = this.hitHandle;
     try {
-      handle.copyIn(offset, lengthBytes, address);
+      handle.gather(offset, lengthBytes, source.begin());
+      source.fill();
       void this.sd.write(handle, handle.fba, handle.lengthFbas);
     } finally {
       this.sd.freeBuf(handle);

@@ -1,6 +1,7 @@
 // Keeps the bytes of writes that have to wait, as the next request overwrites the buffer that they came in.
+import type { WriteSource } from '../../fs/write-source.js';
 import { lazyFunction } from '../../os/libc.js';
-import { copyMemory, mapMemory, viewMemory } from '../../os/memory.js';
+import { mapMemory, viewMemory } from '../../os/memory.js';
 
 const MADV_DONTNEED = 4;
 const SMALLEST_BYTES = 4096;
@@ -19,9 +20,10 @@ export class PayloadPool {
   private readonly idleBySize = new Map<number, { resident: Payload[]; emptied: Payload[] }>();
   private idleResidentBytes = 0;
 
-  keep(fromAddress: number, lengthBytes: number): Payload {
+  keep(source: WriteSource, lengthBytes: number): Payload {
     const payload = this.take(Math.max(SMALLEST_BYTES, 2 ** Math.ceil(Math.log2(lengthBytes))));
-    copyMemory(payload.address, fromAddress, lengthBytes);
+    source.begin().push(payload.address, lengthBytes);
+    source.fill();
     return payload;
   }
 

@@ -2,10 +2,8 @@
 import { availableParallelism } from 'node:os';
 import koffi from 'koffi';
 import { errnoNumber, type SdbcError } from '../../os/errors.js';
-import { lastError, libc } from '../../os/libc.js';
-import type { Request } from './request.js';
-
-const read = libc.func('int read(int, uintptr_t, size_t)') as (fd: number, address: number, bytes: number) => number;
+import { lastError } from '../../os/libc.js';
+import type { Intake } from './intake.js';
 
 /** The longest that timers and disk completions wait for the event loop. */
 const TURN_MS = 1;
@@ -23,8 +21,8 @@ const TRY_AGAIN = [errnoNumber('EINTR'), errnoNumber('ENOENT')];
 const liveWatchers = new Set<object>();
 
 export interface RequestHandler {
-  readonly request: Request;
-  /** Handles what `request` holds. */
+  readonly intake: Intake;
+  /** Handles the request that has just been taken in. */
   dispatch(): void;
   /** With an error unless it was an unmount. */
   close(error?: SdbcError): void;
@@ -42,7 +40,7 @@ export class ReadLoop {
   private stopped = false;
 
   constructor(
-    private readonly fd: number,
+    fd: number,
     poll: boolean,
     private readonly handler: RequestHandler,
   ) {
@@ -70,17 +68,18 @@ export class ReadLoop {
 
   private turn(): void {
     if (this.stopped) return;
-    const { fd, handler } = this;
-    const { address, capacityBytes } = handler.request;
+    const { handler } = this;
+    const { intake } = handler;
     let nowMs = performance.now();
     const endMs = nowMs + TURN_MS;
     this.mustYield = false;
 
     while (nowMs < endMs && !this.mustYield) {
-      if (read(fd, address, capacityBytes) > 0) {
+      if (intake.next()) {
         // Twice the spin, because a gap that we slept through includes the time to wake.
         this.spinning = this.maySpin && nowMs - this.lastActiveMs < 2 * SPIN_MS;
         handler.dispatch();
+        intake.finish();
         this.lastActiveMs = nowMs = performance.now();
         continue;
       }

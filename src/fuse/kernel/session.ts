@@ -6,12 +6,13 @@ import { tryToSetReadahead } from '../../os/mount.js';
 import { errnoFor, type ErrorListener, type Transport } from '../transport.js';
 import { CachedRanges } from './cached-ranges.js';
 import { resendNotification } from './encode.js';
+import { Intake } from './intake.js';
 import { Notifier } from './notifier.js';
 import { PayloadPool } from './payload-pool.js';
 import { RESEND_MINOR } from './protocol.js';
 import { ReadLoop, type RequestHandler } from './read-loop.js';
 import { DataReply, Replies } from './replies.js';
-import { Request, type RequestId } from './request.js';
+import type { Request, RequestId } from './request.js';
 
 export interface KernelOptions {
   /** The /dev/fuse descriptor of a mount. It stays the caller's to close. */
@@ -35,7 +36,8 @@ export interface KernelTransport extends Transport {
 export type Operation = (session: Session) => void;
 
 export class Session implements KernelTransport, RequestHandler {
-  readonly request = new Request();
+  readonly intake: Intake;
+  readonly request: Request;
   readonly payloads = new PayloadPool();
   /** For the reads that can block for ever. */
   readonly interrupts = new Map<string, AbortController>();
@@ -62,6 +64,8 @@ export class Session implements KernelTransport, RequestHandler {
     private readonly operationFor: (opcode: number) => Operation,
   ) {
     const { fd, resumeMinor } = options;
+    this.intake = new Intake(fd);
+    this.request = this.intake.request;
     this.replies = new Replies(fd, options.onError);
     this.immediateReply = new DataReply(this.replies, this.request);
     this.cachedRanges = new CachedRanges(resumeMinor !== undefined);

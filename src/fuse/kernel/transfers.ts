@@ -48,7 +48,7 @@ export function write(session: Session): void {
   const { node, offset, lengthBytes } = request;
   const handle = request.isPageWriteBack ? 0 : request.handle;
   const durable = (request.fileFlags & O_DSYNC) !== 0;
-  if (durable || !session.fs.writeNow(node, handle, offset, request.payloadAddress, lengthBytes)) {
+  if (durable || !session.fs.writeNow(node, handle, offset, lengthBytes, session.intake.payload)) {
     writeLater(session, handle, durable);
   } else if (request.isDirect && session.cachedRanges.mayHold(node, offset, lengthBytes)) {
     dropPagesThenReply(session, node, offset, lengthBytes);
@@ -59,9 +59,9 @@ export function write(session: Session): void {
 
 function writeLater(session: Session, handle: FileHandle, durable: boolean): void {
   const { fs, payloads, cachedRanges } = session;
-  const { node, offset, lengthBytes, payloadAddress, isDirect } = session.request;
+  const { node, offset, lengthBytes, isDirect } = session.request;
   session.defer(async (id) => {
-    const payload = payloads.keep(payloadAddress, lengthBytes);
+    const payload = payloads.keep(session.intake.payload, lengthBytes);
     let takenBytes: number;
     try {
       takenBytes = await fs.write(node, handle, offset, payload.memory.subarray(0, lengthBytes), durable);
