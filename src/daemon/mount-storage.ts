@@ -1,4 +1,6 @@
 import type { FaultRules } from '../hba/fault-rules.js';
+import { formatOfIdentity } from '../hba/formats.js';
+import { isRemote, localPathOf } from '../hba/source.js';
 import { quote, SdbcError } from '../os/errors.js';
 import { linkTarget } from '../os/mount-table.js';
 import { resolvesInto } from '../os/paths.js';
@@ -19,25 +21,29 @@ export class MountStorage {
     this.held = new Map(heldLocks.map(([path, alias]) => [path, linkTarget(alias) ?? path]));
   }
 
-  storageFor(path: string, faults: FaultRules | undefined): Storage {
-    const { readOnly, sectorBytes, dmaMaxBytes, mountpoint } = this.config;
-    const image = (): Storage =>
-      imageStorage(this.held.get(path) ?? path, { readOnly, sectorBytes, dmaMaxBytes, faults });
-    let checked = false;
+  storageFor(path: string, faults: FaultRules | undefined, earlierIdentity?: string): Storage {
+    const { readOnly, sectorBytes, dmaMaxBytes, format, mountpoint } = this.config;
+    const locate = (): string => this.held.get(path) ?? path;
+    const image = imageStorage(path, { readOnly, sectorBytes, dmaMaxBytes, faults, format, earlierIdentity, locate });
+    let unchecked = localPathOf(path);
+    let isRawFile = false;
     return {
       path,
       readOnly,
       describe: async () => {
         // A server that reads its own mount waits for itself.
-        if (!checked && (await resolvesInto(path, mountpoint))) {
+        if (unchecked !== undefined && (await resolvesInto(unchecked, mountpoint))) {
           throw new SdbcError('EINVAL', `${quote(path)} is inside this mount; give the image itself`);
         }
-        checked = true;
-        return image().describe();
+        unchecked = undefined;
+        const info = await image.describe();
+        isRawFile = !isRemote(path) && formatOfIdentity(info.identity) === 'raw';
+        return info;
       },
       connect: async ({ despiteLock } = {}) => {
-        const device = await image().connect({ despiteLock: despiteLock || this.held.has(path) });
-        await this.link.ask({ type: 'hold', path, readOnly });
+        const device = await image.connect({ despiteLock: despiteLock || this.held.has(path) });
+        // In other formats the lock is qemu-nbd's, and one held beside it would keep the next qemu-nbd out.
+        if (isRawFile) await this.link.ask({ type: 'hold', path, readOnly });
         return device;
       },
       disconnected: () => this.release(path),

@@ -1,4 +1,5 @@
 import { basename, isAbsolute, resolve } from 'node:path';
+import { isRemote, parseRemote } from '../hba/source.js';
 import { quote, SdbcError } from '../os/errors.js';
 
 export const CONTROL_DIRECTORY = '.sdctl';
@@ -9,9 +10,16 @@ export interface ImageArgument {
   readonly path: string;
 }
 
-/** `PATH` or `NAME=PATH`. An `=` after a slash belongs to the path. Without `baseDir` the path must be absolute. */
+/**
+ * `PATH` or `NAME=PATH`, where the path may be a remote image's address. An `=` after a slash or in an address belongs
+ * to the path. Without `baseDir` the path must be absolute.
+ */
 export function parseImageArgument(text: string, baseDir?: string): ImageArgument {
-  const [, given, path] = /^(?:([^/=]*)=)?(.*)$/s.exec(text) as RegExpExecArray;
+  const [, given, path] = isRemote(text) ? [text, undefined, text] : (/^(?:([^/=]*)=)?(.*)$/s.exec(text) as string[]);
+  if (isRemote(path)) {
+    const { name, location } = parseRemote(path, baseDir);
+    return { name: checkName(given ?? name), path: location };
+  }
   if (path === '') throw invalid(`${quote(text)} names no image; write PATH or NAME=PATH`);
   if (path.includes('\0')) throw invalid(`${quote(path)} has a NUL in it; check the path`);
   if (baseDir === undefined && !isAbsolute(path)) throw invalid(`${quote(path)} is relative; give the absolute path`);

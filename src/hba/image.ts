@@ -2,7 +2,7 @@
 import { constants, type BigIntStats } from 'node:fs';
 import { access, open, realpath, stat, type FileHandle } from 'node:fs/promises';
 import { systemClock, type Clock } from '../os/clock.js';
-import { quote, SdbcError } from '../os/errors.js';
+import { codeOf, messageOf, quote, SdbcError } from '../os/errors.js';
 import { CLAIM_DEVICE_FLAG, DURABLE_WRITES_FLAG, fileError, measureDevice } from '../os/image-file.js';
 import { lockImage } from '../os/lock.js';
 import { FBA_BYTES, type BlockDevice } from '../scsi/block-device.js';
@@ -54,7 +54,7 @@ function checkKind(path: string, stats: BigIntStats): void {
 }
 
 /** Puts a failed system call in the user's terms. */
-async function explain(path: string, cause: unknown): Promise<SdbcError> {
+export async function explain(path: string, cause: unknown): Promise<SdbcError> {
   if (cause instanceof SdbcError && cause.message.includes(quote(path))) return cause;
   const { code, message } = fileError(cause);
   const because = (text: string): SdbcError => new SdbcError(code, `image ${quote(path)} ${text}`, { cause });
@@ -175,4 +175,11 @@ export async function attachMedium(medium: Medium, options: ImageOptions): Promi
     return medium.close();
   };
   return attachDisk(dip, { clock: options.clock, commandTimeoutMs: options.commandTimeoutMs, onDetached });
+}
+
+/** For a `catch`: says which image a failure of its server is about. */
+export function blame(path: string): (cause: unknown) => never {
+  return (cause) => {
+    throw new SdbcError(codeOf(cause), `image ${quote(path)} cannot be opened: ${messageOf(cause)}`, { cause });
+  };
 }

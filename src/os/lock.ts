@@ -88,3 +88,17 @@ export function isFileLocked(fd: number): boolean {
   const lockSharedNow = 1 | 4;
   return flock(fd, lockSharedNow) !== 0 && lastError('testing a lock').code === 'EAGAIN';
 }
+
+/** Takes a shared lock on one byte, as a sign to others, until `fd` is closed. Storage without locks shows no sign. */
+export async function lockByte(fd: number, byte: number): Promise<void> {
+  await controlByte(fd, OFD.set, OFD.shared, byte).catch(unlockedIfNoLocks);
+}
+
+export async function isByteLocked(fd: number, byte: number): Promise<boolean> {
+  return (await controlByte(fd, OFD.get, OFD.exclusive, byte).catch(unlockedIfNoLocks)) !== OFD.unlocked;
+}
+
+function unlockedIfNoLocks(error: unknown): number {
+  if (NO_LOCKS_HERE.includes(codeOf(error))) return OFD.unlocked;
+  throw error;
+}

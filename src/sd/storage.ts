@@ -1,9 +1,11 @@
-import { stat } from 'node:fs/promises';
-import { crc32 } from 'node:zlib';
-import { describeImage, openImage, type ImageOptions } from '../hba/image.js';
-import { describeBacking } from '../os/device-identity.js';
+import { IMAGE_FORMATS, type ImageFormat } from '../hba/formats.js';
+import type { ImageOptions } from '../hba/image.js';
+import { isRemote } from '../hba/source.js';
+import { quote, SdbcError } from '../os/errors.js';
 import type { BlockDevice } from '../scsi/block-device.js';
 import type { CustomDisk } from './interface.js';
+import { LocalStorage } from './local-storage.js';
+import { remoteStorage } from './remote-storage.js';
 
 export interface StorageInfo {
   /** Equal for one image under two paths, and different for a new image at an old path. It lasts across boots. */
@@ -32,20 +34,22 @@ export interface Storage {
   disconnected?(): Promise<void>;
 }
 
-export function imageStorage(path: string, options: ImageOptions): Storage {
-  return {
-    path,
-    readOnly: options.readOnly,
-    async describe() {
-      const { kind, key, realPath, sizeBytes, uid, gid, mode } = await describeImage(path, options);
-      const common = { location: realPath, sizeBytes, uid, gid, mode, hasLocks: kind === 'file' };
-      if (kind !== 'file') return { ...common, identity: `${key}/${crc32(await describeBacking(realPath))}` };
-      // Inode numbers are reused, and device numbers change across boots; the time of birth does neither.
-      const { ino, birthtimeNs, mtimeNs } = await stat(realPath, { bigint: true });
-      return { ...common, identity: birthtimeNs ? `${ino}@${birthtimeNs}` : key, modifiedMs: Number(mtimeNs) / 1e6 };
-    },
-    connect: ({ despiteLock } = {}) => openImage(path, { ...options, lockHeld: despiteLock }),
-  };
+export interface StorageOptions extends ImageOptions {
+  /** Without it, a file's format is found when the file is first seen. */
+  readonly format?: ImageFormat;
+  /** What the disk was before. If that file is still there it keeps its format, whatever its guest has written. */
+  readonly earlierIdentity?: string;
+  /** Where a file that may have been renamed is now. */
+  readonly locate?: () => string;
+}
+
+/** `path` is absolute, or the location of a remote image. */
+export function imageStorage(path: string, options: StorageOptions): Storage {
+  const { format } = options;
+  if (format !== undefined && !IMAGE_FORMATS.includes(format)) {
+    throw new SdbcError('EINVAL', `${quote(format)} is not a format; give one of ${IMAGE_FORMATS.join(', ')}`);
+  }
+  return isRemote(path) ? remoteStorage(path, options) : new LocalStorage(path, options);
 }
 
 export function customStorage(disk: CustomDisk, readOnly: boolean): Storage {

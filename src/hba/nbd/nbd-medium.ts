@@ -1,0 +1,222 @@
+// An NBD export as a Medium that outlasts its connections.
+//
+// - A command that a lost connection left unanswered is sent again on the next.
+// - If changes were acknowledged but not flushed there, the next sync or FUA write fails.
+// - A connection with an unanswered change is never given up from this side: the server could still apply that change
+//   over a newer one. The call stays under way instead, and so the driver keeps other writes off its range.
+import { setTimeout as sleep } from 'node:timers/promises';
+import { SdbcError } from '../../os/errors.js';
+import { FBA_BYTES, type Segments } from '../../scsi/block-device.js';
+import { isSectorSize } from '../../scsi/capabilities.js';
+import { lengthOf } from '../../scsi/segments.js';
+import type { Medium, MediumLimits } from '../medium.js';
+import { ConnectionLost, type Connection } from './connection.js';
+import { Cmd, CmdFlag, ExportFlag, type ExportFacts } from './protocol.js';
+
+const MIN_BACKOFF_MS = 20;
+const MAX_BACKOFF_MS = 2000;
+const STALL_MS = 1000;
+const MAX_STATUS_BYTES = 2 ** 31;
+
+type Run = { mapped: boolean; lengthBytes: number };
+
+/** Where connections come from. */
+export interface Dialer {
+  /** Called again only after the last connection has ended. ESTALE says that something else is there now. */
+  dial(signal: AbortSignal): Promise<Connection>;
+  close?(): Promise<void>;
+}
+
+export class NbdMedium implements Medium {
+  readonly sizeBytes: number;
+  readonly readOnly: boolean;
+  readonly limits: MediumLimits;
+
+  private connection: Connection | undefined;
+  private waiters: { resolve(connection: Connection): void; reject(error: Error): void }[] = [];
+  private reconnecting: Promise<void> | undefined;
+  private backoffMs = MIN_BACKOFF_MS;
+  private mayHaveLostWrites = false;
+  private cancels = 0;
+
+  private constructor(
+    private readonly dialer: Dialer,
+    private readonly closing: AbortController,
+    first: Connection,
+  ) {
+    this.sizeBytes = first.facts.sizeBytes;
+    this.readOnly = first.offers(ExportFlag.READ_ONLY);
+    this.limits = limitsOf(first.facts);
+    this.adopt(first);
+  }
+
+  static async open(dialer: Dialer): Promise<NbdMedium> {
+    const closing = new AbortController();
+    let first: Connection | undefined;
+    try {
+      first = await dialer.dial(closing.signal);
+      return new NbdMedium(dialer, closing, first);
+    } catch (error) {
+      await first?.close();
+      await dialer.close?.();
+      throw error;
+    }
+  }
+
+  async read(offsetBytes: number, data: Segments): Promise<void> {
+    const command = { type: Cmd.READ, flags: 0, offsetBytes, lengthBytes: lengthOf(data) };
+    await this.persist((connection) => connection.run(command, data));
+  }
+
+  write(offsetBytes: number, data: Segments, fua: boolean): Promise<void> {
+    return this.persist(async (connection) => {
+      if (fua) this.reportLoss();
+      const flags = changeFlags(connection, fua);
+      await connection.run({ type: Cmd.WRITE, flags, offsetBytes, lengthBytes: lengthOf(data) }, data);
+      if (fua && flags === 0) await connection.flush();
+    });
+  }
+
+  sync(): Promise<void> {
+    return this.persist((connection) => {
+      this.reportLoss();
+      return connection.flush();
+    });
+  }
+
+  zero(offsetBytes: number, lengthBytes: number): Promise<void> {
+    return this.persist(async (connection) => {
+      const range = { flags: changeFlags(connection, false), offsetBytes, lengthBytes };
+      // Without the flag that forbids it, this leaves a hole.
+      if (connection.offers(ExportFlag.WRITE_ZEROES)) {
+        return void (await connection.run({ type: Cmd.WRITE_ZEROES, ...range }));
+      }
+      // A trim promises nothing about what is read afterwards, so it counts only where block status confirms it.
+      if (connection.offers(ExportFlag.TRIM) && connection.facts.allocationContext !== undefined) {
+        await connection.run({ type: Cmd.TRIM, ...range });
+        const run = await this.runAt(connection, offsetBytes);
+        if (!run.mapped && run.lengthBytes >= lengthBytes) return;
+      }
+      throw new SdbcError('ENOTSUP', 'this export cannot make zeros');
+    });
+  }
+
+  extent(offsetBytes: number): Promise<Run> {
+    return this.persist((connection) => this.runAt(connection, offsetBytes));
+  }
+
+  cancel(): void {
+    this.cancels++;
+    this.rejectWaiters(cancelled());
+    if (this.connection?.isStalledHarmlessly(STALL_MS)) this.connection.drop();
+  }
+
+  async close(): Promise<void> {
+    this.closing.abort();
+    await this.reconnecting;
+    await this.connection?.close();
+    await this.dialer.close?.();
+  }
+
+  /** Makes the attempt on one connection after another, until it has an answer or is cancelled. */
+  private async persist<Result>(attempt: (connection: Connection) => Promise<Result>): Promise<Result> {
+    for (const cancels = this.cancels; cancels === this.cancels;) {
+      const connection =
+        this.connection ?? (await new Promise<Connection>((resolve, reject) => this.waiters.push({ resolve, reject })));
+      try {
+        return await attempt(connection);
+      } catch (error) {
+        if (!(error instanceof ConnectionLost)) throw error;
+      }
+    }
+    throw cancelled();
+  }
+
+  private async runAt(connection: Connection, offsetBytes: number): Promise<Run> {
+    const restBytes = this.sizeBytes - offsetBytes;
+    if (connection.facts.allocationContext === undefined) return { mapped: true, lengthBytes: restBytes };
+    const lengthBytes = Math.min(restBytes, MAX_STATUS_BYTES);
+    const command = { type: Cmd.BLOCK_STATUS, flags: CmdFlag.ONE_EXTENT, offsetBytes, lengthBytes };
+    return (await connection.run(command)).extent as Run;
+  }
+
+  private reportLoss(): void {
+    if (!this.mayHaveLostWrites) return;
+    this.mayHaveLostWrites = false;
+    throw new SdbcError('EIO', 'the NBD connection was lost with writes that the server had not flushed');
+  }
+
+  private adopt(connection: Connection): void {
+    const sinceMs = performance.now();
+    this.connection = connection;
+    connection.onLost = () => {
+      this.connection = undefined;
+      this.mayHaveLostWrites ||= connection.hasUnflushedChanges;
+      // A server that keeps hanging up is given ever more time, as one that is away.
+      if (performance.now() - sinceMs > MAX_BACKOFF_MS) this.backoffMs = MIN_BACKOFF_MS;
+      this.reconnecting = this.reconnect();
+    };
+    if (!connection.isOpen) return connection.onLost();
+    for (const waiter of this.waiters.splice(0)) waiter.resolve(connection);
+  }
+
+  private async reconnect(): Promise<void> {
+    const { signal } = this.closing;
+    while (!signal.aborted) {
+      try {
+        await sleep(this.backoffMs, undefined, { signal, ref: false });
+        this.backoffMs = Math.min(MAX_BACKOFF_MS, this.backoffMs * 2);
+        const connection = await this.dialer.dial(signal);
+        const change = this.changeIn(connection);
+        if (!change) return this.adopt(connection);
+        await connection.close();
+        throw new SdbcError('ESTALE', `the export has come back ${change}; serve it as it was, or attach it anew`);
+      } catch (error) {
+        if (error instanceof SdbcError && error.code === 'ESTALE') this.rejectWaiters(error);
+      }
+    }
+  }
+
+  private changeIn(connection: Connection): string | undefined {
+    const { sizeBytes, minBlockBytes, maxPayloadBytes } = connection.facts;
+    if (sizeBytes !== this.sizeBytes) return `with a size of ${sizeBytes} bytes, not ${this.sizeBytes}`;
+    if (connection.offers(ExportFlag.READ_ONLY) && !this.readOnly) return 'read-only';
+    const isStricter = minBlockBytes > this.limits.sectorBytes || maxPayloadBytes < this.limits.maxTransferBytes;
+    return isStricter ? 'with stricter block sizes' : undefined;
+  }
+
+  private rejectWaiters(error: Error): void {
+    for (const waiter of this.waiters.splice(0)) waiter.reject(error);
+  }
+}
+
+/** Where there is FUA but no flush, only FUA on every change lets a sync mean anything. */
+function changeFlags(connection: Connection, fua: boolean): number {
+  return connection.offers(ExportFlag.FUA) && (fua || !connection.offers(ExportFlag.FLUSH)) ? CmdFlag.FUA : 0;
+}
+
+function limitsOf({ sizeBytes, minBlockBytes, maxPayloadBytes }: ExportFacts): MediumLimits {
+  const sectorBytes = Math.max(FBA_BYTES, minBlockBytes);
+  if (!isSectorSize(sectorBytes) || sectorBytes % minBlockBytes !== 0 || maxPayloadBytes < sectorBytes) {
+    const sizes = `${minBlockBytes} to ${maxPayloadBytes} bytes`;
+    throw new SdbcError('EINVAL', `its block sizes of ${sizes} fit no sector; change them at the server`);
+  }
+  if (sizeBytes % minBlockBytes !== 0) {
+    const what = `its size of ${sizeBytes} bytes is no multiple of its least block of ${minBlockBytes}`;
+    throw new SdbcError('EINVAL', `${what}, so its end is out of reach; round the size at the server`);
+  }
+  const atMost = (limitBytes: number): number =>
+    Math.floor(Math.min(limitBytes, maxPayloadBytes) / sectorBytes) * sectorBytes;
+  return {
+    sectorBytes,
+    maxTransferBytes: atMost(4 * 2 ** 20),
+    maxSegments: 1024,
+    // Some servers hold zeroing to the payload's limit too, and some really write the zeros.
+    maxZeroBytes: atMost(2 ** 28),
+    maxConcurrent: 128,
+  };
+}
+
+function cancelled(): SdbcError {
+  return new SdbcError('ECANCELED', 'the command was cancelled');
+}

@@ -1,0 +1,113 @@
+// The keeper: a process that runs one qemu-nbd, and sees it out when sdbc lets go or is killed.
+//
+// Opening and closing an image changes qemu's bookkeeping in the file, but not the disk within it. The keeper puts the
+// modification time back after each, so that recovery finds only guest writes in it.
+//
+// qemu-nbd ends with its last client. The keeper is one of its two, so it waits while the keeper reads the time, and
+// still ends if the keeper is killed along with sdbc.
+import { spawn } from 'node:child_process';
+import { mkdtempSync, rmSync, statSync, utimesSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join, resolve } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { toSdbcError, type SdbcError } from '../../os/errors.js';
+import { Connection } from '../nbd/connection.js';
+import { MAX_SOCKET_PATH_BYTES } from '../nbd/uri.js';
+import type { KeeperOrder, KeeperReport } from './qemu-nbd.js';
+import { cannotRun, OPEN_TIMEOUT_MS, qemuFailure, tooSlow, type QemuImage } from './tools.js';
+
+const POLL_MS = 3;
+const STDERR_CHARS = 4096;
+
+const released = new Promise<void>((done) => {
+  process.once('disconnect', done);
+  // A service manager signals every process at once, and sdbc still has its cache to drain.
+  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => {});
+});
+
+function report(message: KeeperReport): Promise<unknown> {
+  return new Promise((done) => process.send?.(message, undefined, undefined, done));
+}
+
+/** Returns what puts the file's modification time back to what it is now, to the millisecond. */
+function noteTime(path: string | undefined): () => void {
+  if (path === undefined) return () => {};
+  const before = statSync(path, { bigint: true });
+  return () => {
+    const { mtimeNs, atime } = statSync(path, { bigint: true });
+    try {
+      if (mtimeNs !== before.mtimeNs) utimesSync(path, atime, (Number(before.mtimeMs) + 0.5) / 1000);
+    } catch {
+      // Only the file's owner may. Recovery then asks before it writes.
+    }
+  };
+}
+
+function makeSocketDirectory(): string {
+  const fits = Buffer.byteLength(resolve(tmpdir(), 'sdbc-nbd-XXXXXX/s')) <= MAX_SOCKET_PATH_BYTES;
+  return mkdtempSync(resolve(fits ? tmpdir() : '/tmp', 'sdbc-nbd-'));
+}
+
+function startQemu(image: QemuImage, socket: string): { stop(signal: NodeJS.Signals): void; end: Promise<SdbcError> } {
+  const options = [`--format=${image.format}`, `--socket=${socket}`, '--shared=2', '--cache=writeback'];
+  const words = [...options, image.readOnly ? '--read-only' : '--discard=unmap', '--', image.source];
+  const qemu = spawn('qemu-nbd', words, { stdio: ['ignore', 'ignore', 'pipe'] });
+  let stderr = '';
+  qemu.stderr.on('data', (text) => (stderr = `${stderr}${text}`.slice(-STDERR_CHARS)));
+  const end = new Promise<SdbcError>((done) => {
+    qemu.on('error', (error) => done(cannotRun('qemu-nbd', error)));
+    qemu.on('close', () => done(qemuFailure(image, stderr)));
+  });
+  return { stop: (signal) => void qemu.kill(signal), end };
+}
+
+/** qemu-nbd listens before it opens the image, and answers after. */
+async function connectWhenReady(path: string, signal: AbortSignal): Promise<Connection> {
+  for (;;) {
+    const connection = await Connection.open({ endpoint: { path }, exportName: '' }, signal).catch(() => undefined);
+    if (connection) return connection;
+    await sleep(POLL_MS, undefined, { signal });
+  }
+}
+
+async function keep({ image, timedFile }: KeeperOrder, directory: string): Promise<void> {
+  const socket = join(directory, 's');
+  const undoOpening = noteTime(timedFile);
+  const qemu = startQemu(image, socket);
+  const failed = new AbortController();
+  void qemu.end.then((failure) => failed.abort(failure));
+  const timer = setTimeout(() => failed.abort(tooSlow()), OPEN_TIMEOUT_MS);
+  try {
+    await connectWhenReady(socket, failed.signal);
+  } catch {
+    qemu.stop('SIGKILL');
+    await qemu.end;
+    throw failed.signal.reason;
+  } finally {
+    clearTimeout(timer);
+  }
+  undoOpening();
+  // Once sdbc is connected the socket needs no name, and so no kill can leave one behind.
+  process.once('message', () => rmSync(directory, { recursive: true, force: true }));
+  await report({ socket });
+  await Promise.race([released, qemu.end]);
+  if (failed.signal.aborted) return;
+  const undoClosing = noteTime(timedFile);
+  qemu.stop('SIGTERM');
+  await qemu.end;
+  undoClosing();
+}
+
+async function obey(order: KeeperOrder): Promise<void> {
+  let directory: string | undefined;
+  try {
+    await keep(order, (directory = makeSocketDirectory()));
+  } catch (error) {
+    const { code, message } = toSdbcError(error);
+    await report({ code, message });
+  }
+  if (directory) rmSync(directory, { recursive: true, force: true });
+  process.exit();
+}
+
+process.once('message', (order: KeeperOrder) => void obey(order));
