@@ -1,5 +1,6 @@
 // Starts a mount, from the command's process.
 import { fork } from 'node:child_process';
+import { localPathOf } from '../hba/source.js';
 import { messageOf, quote, SdbcError } from '../os/errors.js';
 import { resolveMountpoint } from '../os/mount.js';
 import { MAX_DISKS } from '../sd/limits.js';
@@ -88,8 +89,8 @@ function checkImages({ images, mountpoint, stateDir, logFile }: MountConfig): vo
       throw new SdbcError('EEXIST', `two disks are named ${quote(name)}; choose names with NAME=PATH`);
     names.add(name);
   }
-  const hidden = [...images.map(({ path }) => path), stateDir, logFile ?? '/'].find(
-    (path) => path.startsWith('/') && isInside(resolveMountpoint(path), mountpoint),
+  const hidden = [...images.flatMap(({ path }) => localPathOf(path) ?? []), stateDir, logFile ?? '/'].find((path) =>
+    isInside(resolveMountpoint(path), mountpoint),
   );
   if (hidden !== undefined) {
     throw new SdbcError(

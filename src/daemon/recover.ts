@@ -2,13 +2,15 @@
 import { createNode } from '../cache/node.js';
 import { placesFor } from '../cache/safe/place.js';
 import { leftAt, searchStores } from '../cache/safe/search.js';
-import type { ImageFormat } from '../hba/formats.js';
+import { IMAGE_FORMATS, identityIn, type ImageFormat } from '../hba/formats.js';
+import { isRemote } from '../hba/source.js';
 import type { RecordPlaces } from '../mirror/record.js';
 import { Unpaired } from '../mirror/unpaired.js';
 import { codeOf, messageOf, quote, SdbcError, shellWord } from '../os/errors.js';
 import { resolveMountpoint } from '../os/mount.js';
 import { defaultStateDir } from '../os/state-dir.js';
 import { MIN_CACHE_BYTES } from '../sd/limits.js';
+import { describeFile } from '../sd/local-storage.js';
 import type { Listener } from './launch.js';
 
 export interface RecoverOptions extends Listener, RecordPlaces {
@@ -60,9 +62,11 @@ async function recoverImage(path: string, options: RecoverOptions): Promise<void
   });
   custody.ownership = new Unpaired(options, stale === 'discard');
   try {
-    await sd.attach(await sd.open(path));
+    const format = options.format ?? (await mountedFormat(path, options, notice));
+    await sd.attach(await sd.open(path, { format }));
   } catch (error) {
-    if (codeOf(error) !== 'ENOENT' || !dealWithMissing(path, options, notice)) throw error;
+    const isMissing = isRemote(path) ? stale === 'discard' : codeOf(error) === 'ENOENT';
+    if (!isMissing || !dealWithMissing(path, options, notice)) throw error;
   } finally {
     await sd.shutdown();
   }
@@ -71,9 +75,32 @@ async function recoverImage(path: string, options: RecoverOptions): Promise<void
   if (!found) onNotice(`nothing to recover for ${quote(path)}`);
 }
 
+/**
+ * The format in which this very file was mounted. Undefined where data is left for another file at its path: the
+ * format is then found as at a mount. With nothing to write, any file will do as raw.
+ */
+async function mountedFormat(
+  path: string,
+  options: RecoverOptions,
+  notice: (line: string) => void,
+): Promise<ImageFormat | undefined> {
+  if (isRemote(path)) return undefined;
+  const file = await describeFile(path, false);
+  let isReplaced = false;
+  for (const format of IMAGE_FORMATS) {
+    const identity = identityIn(format, file.identity);
+    const { leftovers } = searchStores(placesFor(options.stateDir), { ...file, identity }, undefined, notice);
+    const isOurs = leftovers.some(({ entry }) => entry.read().identity === identity);
+    for (const leftover of leftovers) leftover.close();
+    if (isOurs) return format;
+    isReplaced ||= leftovers.length > 0;
+  }
+  return isReplaced && options.stale !== 'discard' ? undefined : 'raw';
+}
+
 /** Only its path can find the data of an image that has gone. False if there is none. */
 function dealWithMissing(path: string, options: RecoverOptions, notice: (line: string) => void): boolean {
-  const image = { identity: '', location: resolveMountpoint(path) };
+  const image = { identity: '', location: isRemote(path) ? path : resolveMountpoint(path) };
   const { leftovers } = searchStores(placesFor(options.stateDir), image, undefined, notice);
   for (const leftover of leftovers) {
     if (options.stale === 'discard') leftover.retire();

@@ -74,7 +74,7 @@ export class Server {
       faults: config.faults,
       handles,
       peer: this.pair,
-      storageFor: (path, faults) => this.storage.storageFor(path, faults),
+      storageFor: (...image) => this.storage.storageFor(...image),
     });
     this.tree = new MountTree(this.volumes, handles, this.facts(), () => this.recordSettings());
   }

@@ -1,5 +1,6 @@
 // The disks of a mount, by name, and the settings that a restarted server must get back.
 import { FaultRules } from '../hba/fault-rules.js';
+import { isRemote } from '../hba/source.js';
 import { codeOf, quote, SdbcError, toSdbcError } from '../os/errors.js';
 import type { Disk } from '../sd/disk.js';
 import type { SdLayer } from '../sd/sd.js';
@@ -39,7 +40,7 @@ export interface VolumeOptions {
   readonly handles: HandleTable;
   /** A pair's part in a disk's coming and going. */
   readonly peer?: { share(name: string, disk: Disk): Promise<void>; unshare(disk: Disk): void };
-  storageFor(path: string, faults: FaultRules | undefined): Storage;
+  storageFor(path: string, faults: FaultRules | undefined, earlierIdentity?: string): Storage;
 }
 
 export class Volumes {
@@ -101,8 +102,9 @@ export class Volumes {
     if (this.opening.has(name)) throw taken();
     this.opening.add(name);
     try {
-      const { storage, faults } = this.storageFor(path);
       const namesake = this.byName.get(name);
+      if (namesake?.disk.storage.path === path && isRemote(path)) return namesake;
+      const { storage, faults } = this.storageFor(path, namesake?.disk.info.identity);
       if (namesake && namesake.disk.info.identity !== (await storage.describe()).identity) throw taken();
       if (namesake) return namesake;
 
@@ -166,7 +168,7 @@ export class Volumes {
   /** Lists an earlier server's disk at once, and attaches it if that had. Meanwhile its users wait. */
   async restore(earlier: VolumeSnapshot): Promise<void> {
     const { name, serial, attached } = earlier;
-    const { storage, faults } = this.storageFor(earlier.path);
+    const { storage, faults } = this.storageFor(earlier.path, earlier.info.identity);
     const disk = this.sd.descriptors.reopen(storage, earlier.cd, earlier.info);
     disk.hints = earlier.hints;
     faults?.apply(earlier.faults);
@@ -178,9 +180,9 @@ export class Volumes {
     await Promise.all([shared, attaching?.catch((error) => peersOrThrow(disk, error))]);
   }
 
-  private storageFor(path: string): { storage: Storage; faults: FaultRules | undefined } {
+  private storageFor(path: string, earlierIdentity?: string): { storage: Storage; faults: FaultRules | undefined } {
     const faults = this.options.faults ? new FaultRules() : undefined;
-    return { storage: this.options.storageFor(path, faults), faults };
+    return { storage: this.options.storageFor(path, faults, earlierIdentity), faults };
   }
 
   private list(parts: Omit<Volume, 'file'>): Volume {

@@ -1,4 +1,5 @@
 // The `sd` interface as the library presents it. Every failure is an SdbcError with an errno as its `code`.
+import type { ImageFormat } from '../hba/formats.js';
 import type { SdbcError } from '../os/errors.js';
 import type { BlockDevice } from '../scsi/block-device.js';
 import type { FbaRange } from './blocks.js';
@@ -52,9 +53,15 @@ export interface DiskInfo {
   readonly readOnly: boolean;
 }
 
+export interface OpenOptions {
+  readonly readOnly?: boolean;
+  /** Of an image file. Without it, that is what its extension and its header both say, or raw. */
+  readonly format?: ImageFormat;
+}
+
 export interface Sd {
   /** Gives a descriptor, detached. An image that is already open gives the same one, and nothing counts references. */
-  open(disk: string | CustomDisk, options?: { readOnly?: boolean }): Promise<number>;
+  open(disk: string | CustomDisk, options?: OpenOptions): Promise<number>;
   /** Detaches, and frees the descriptor for everyone who has it. */
   close(cd: number): Promise<void>;
   /** Takes the disk's lock, writes out what a dead owner left, and pins what cannot be written. */

@@ -1,4 +1,5 @@
 import { resolve } from 'node:path';
+import { isRemote, parseRemote } from '../hba/source.js';
 import { SdbcError } from '../os/errors.js';
 import type { Extent } from '../scsi/block-device.js';
 import { blockOf, type FbaRange } from './blocks.js';
@@ -14,6 +15,7 @@ import type {
   DiskInfo,
   HandleCallbacks,
   ModuleName,
+  OpenOptions,
   PinCallback,
   Sd,
 } from './interface.js';
@@ -35,10 +37,14 @@ export class SdLayer implements Sd {
     readonly descriptors: Descriptors,
   ) {}
 
-  async open(disk: string | CustomDisk, { readOnly = false } = {}): Promise<number> {
+  async open(disk: string | CustomDisk, { readOnly = false, format }: OpenOptions = {}): Promise<number> {
     const storage =
       typeof disk === 'string'
-        ? imageStorage(resolve(disk), { readOnly, clock: this.node.clock })
+        ? imageStorage(isRemote(disk) ? parseRemote(disk, process.cwd()).location : resolve(disk), {
+            readOnly,
+            format,
+            clock: this.node.clock,
+          })
         : customStorage(disk, readOnly);
     const opened = await this.descriptors.open(storage);
     await this.partner?.opened(opened).catch(async (error) => {

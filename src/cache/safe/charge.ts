@@ -2,6 +2,7 @@
 //
 //   newer data has taken its place       forget it
 //   the user said to discard it          forget it
+//   it is for another format of the file refuse
 //   it is damaged                        refuse; write its intact blocks only if the user said to apply it
 //   the image has changed since          refuse, unless the user said to apply it
 //   the disk is read-only                refuse
@@ -9,6 +10,7 @@
 //   the disk does not take it            pin it, and forget it when it is unpinned, discarded or saved anew
 //
 // A leftover is always forgotten before the disk takes a new write, so it can never be replayed over one.
+import { formatOfIdentity } from '../../hba/formats.js';
 import { messageOf, quote, SdbcError, shellWord, toSdbcError } from '../../os/errors.js';
 import { removeFile } from '../../os/files.js';
 import type { BlockDevice } from '../../scsi/block-device.js';
@@ -181,6 +183,11 @@ export class Charge {
       reporter.notice(`discarded ${what} of ${disk.label}`);
       this.retire(leftover);
       return [];
+    }
+    const format = formatOfIdentity(leftover.entry.read().identity);
+    if (format !== formatOfIdentity(this.connected.info.identity)) {
+      const cure = `open it with --format ${format}, or to drop them, run: ${this.command('--discard')}`;
+      throw new SdbcError('ESTALE', `${what} belong to ${disk.label} as a ${format} image; ${cure}`);
     }
     const change = await foreignChange(leftover.entry, this.connected.info, device);
     if ((damaged > 0 || change) && doubtful === 'refuse') {
