@@ -45,13 +45,13 @@ async function withHelpers(fstab) {
 test('mount -a mounts lines of both types once, and umount waits for the data', async () => {
   const { box, namespace, bare } = await withHelpers(
     `@/my\\040disk @/mnt sdbc cache-size=4M,faults,_netdev,nofail,x-systemd.mount-timeout=0 0 0
-     sdbc @/two fuse.sdbc ro,cache_size=1M,image=os=@/a,image=@/b 0 0\n`,
+     os=@/a @/two fuse.sdbc ro,cache_size=1M,image=@/b,image=@/c 0 0\n`,
   );
-  for (const name of ['my disk', 'a', 'b']) box.image(name, MIB);
+  for (const name of ['my disk', 'a', 'b', 'c']) box.image(name, MIB);
   box.image('data', noise(MIB));
   await box.sh(`${bare('mount -a -T fstab')}; ${bare('mount -a -T fstab')}`);
   expect(await box.sh('grep -c "$PWD.* fuse.sdbc " /proc/mounts; ls mnt two')).toBe(
-    '2\nmnt:\nmy disk\n\ntwo:\nb\nos\n',
+    '2\nmnt:\nmy disk\n\ntwo:\nb\nc\nos\n',
   );
   expect((await box.run(['cp', 'b', 'two/os'])).stderr).toMatch(/Read-only/);
   expectRefusal(await box.run(['mount', '-t', 'sdbc', 'a', 'mnt']), 32, /already an sdbc mount/);
