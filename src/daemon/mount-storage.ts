@@ -46,6 +46,7 @@ export class MountStorage {
         if (isRawFile) await this.link.ask({ type: 'hold', path, readOnly });
         return device;
       },
+      hasKeptLock: () => this.held.has(path),
       disconnected: () => this.release(path),
     };
   }

@@ -30,6 +30,8 @@ export interface Storage {
   describe(): Promise<StorageInfo>;
   /** Takes the lock, which lasts until the device is closed. */
   connect(options?: { despiteLock?: boolean }): Promise<BlockDevice>;
+  /** Whether `connect` will use a lock that was kept over a restart, and so will not look for other holders. */
+  hasKeptLock?(): boolean;
   /** The device has been closed. */
   disconnected?(): Promise<void>;
 }
