@@ -2,13 +2,12 @@ import { closeSync, existsSync, openSync, readSync } from 'node:fs';
 import { isIPv6 } from 'node:net';
 import { resolve } from 'node:path';
 import type { PairConfig } from '../daemon/config.js';
-import type { Endpoint } from '../mirror/tls.js';
+import { MIN_KEY_BYTES, type Endpoint } from '../mirror/tls.js';
 import { codeOf, describeErrno, quote, SdbcError } from '../os/errors.js';
 import { optionalPath } from './arguments.js';
 import { UsageError } from './command.js';
 import type { MountInvocation } from './mount-config.js';
 
-const MIN_KEY_BYTES = 16;
 const MAX_KEY_BYTES = 4096;
 const MAKE_KEY = 'make one with: head -c 32 /dev/urandom | base64 > FILE';
 
