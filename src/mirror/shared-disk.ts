@@ -33,6 +33,7 @@ export class SharedDisk {
   /** From a successful claim until the attach is complete. */
   recovering = false;
   fencedTenure: number | undefined;
+  private lockedOutTenure: number | undefined;
 
   constructor(
     readonly name: string,
@@ -98,6 +99,7 @@ export class SharedDisk {
   async approach(): Promise<Approach> {
     const record = await this.file.read();
     await this.refuseDoubtfulImage(record);
+    this.lockedOutTenure = this.disk.storage.hasKeptLock?.() ? undefined : record?.tenure;
     const holder = record?.holder ?? this.pair.node;
     if (!record || holder === this.pair.node) return {};
     const refusal = (): NotOurs =>
@@ -115,6 +117,7 @@ export class SharedDisk {
       entries,
       replicaGeneration: pair.replicas.generationOf(this.id),
       peerReplicaGeneration: theirs?.id === this.id ? theirs.generation : undefined,
+      lockedOutTenure: this.lockedOutTenure,
       fencedTenure: this.fencedTenure,
       discardCommand,
     }).catch((error) => {

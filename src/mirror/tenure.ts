@@ -37,6 +37,8 @@ export interface Claimant {
   readonly replicaGeneration?: number;
   /** That of the peer's replica, 0 for none; unknown without a link. */
   readonly peerReplicaGeneration?: number;
+  /** The tenure in the record before this node won the lock. One that began later may have passed it by a fence. */
+  readonly lockedOutTenure?: number;
   /** A fence has succeeded against this tenure. */
   readonly fencedTenure?: number;
   /** The user has said that the other node is gone, and its data with it. */
@@ -56,11 +58,12 @@ export class Tenure {
     let refusal: NotOurs | undefined;
     const record = await file.update((found = blankRecord()) => {
       const { holder, dirtyAt, generation } = found;
-      const provedDead = (disk.info.hasLocks && file.hasLocks) || claimant.fencedTenure === found.tenure;
+      const lockedOut = disk.info.hasLocks && file.hasLocks && claimant.lockedOutTenure === found.tenure;
+      const provedDead = lockedOut || claimant.fencedTenure === found.tenure;
       if (holder !== null && holder !== node && !provedDead && !abandonsPeer) {
         const cure = `detach it there, or give --fence-command; if that node is gone for good, run: ${discardCommand}`;
         throw new NotOurs(
-          `${disk.label} has no lock, and node ${quote(holder)} may still write it; ${cure}`,
+          `node ${quote(holder)} may still write ${disk.label}, and no lock shows otherwise; ${cure}`,
           found.tenure,
         );
       }

@@ -10,13 +10,20 @@ const NODE = 'unpaired';
 
 /** For a node without a peer. If a pair left the disk in mid-use, its copies must be honoured first and then voided. */
 export class Unpaired implements Ownership {
+  private readonly lockedOutTenures = new WeakMap<Disk, number | undefined>();
+
   constructor(
     private readonly places: RecordPlaces,
     private readonly abandonsPeer = false,
   ) {}
 
-  approach(): Promise<Approach> {
-    return Promise.resolve({});
+  async approach(disk: Disk): Promise<Approach> {
+    // A record that cannot be read is the claim's to report.
+    const record = await recordFileFor(disk.info, this.places)
+      .read()
+      .catch(() => undefined);
+    this.lockedOutTenures.set(disk, record?.tenure);
+    return {};
   }
 
   async claim(disk: Disk, entries: readonly Entry[], discardCommand: string): Promise<Claim | undefined> {
@@ -24,7 +31,8 @@ export class Unpaired implements Ownership {
     const record = await file.read();
     if (!record) return undefined;
     const inUse = record.holder !== null || record.dirtyAt !== null;
-    const claimant = { node: NODE, entries, abandonsPeer: this.abandonsPeer, discardCommand };
+    const lockedOutTenure = this.lockedOutTenures.get(disk);
+    const claimant = { node: NODE, entries, lockedOutTenure, abandonsPeer: this.abandonsPeer, discardCommand };
     let tenure = inUse ? await Tenure.claim(file, disk, claimant) : undefined;
     return {
       replica: undefined,

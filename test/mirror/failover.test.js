@@ -199,3 +199,16 @@ test('writes that died with both nodes are given up only when the user says so',
   await b.owns();
   await expectContent(b.disk(), OLD);
 });
+
+test('a pair whose nodes have both lost their memory goes on once both are back', async () => {
+  const nodes = await runningPair();
+  const { a, b } = nodes;
+  await writeUnflushed(a.mount);
+  a.freeze();
+  await b.die();
+  await a.die();
+  await startBoth(nodes);
+  await a.owns();
+  await b.standsBy();
+  await expectContent(a.disk(), OLD);
+});

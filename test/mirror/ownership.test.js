@@ -1,9 +1,12 @@
-import { copyFileSync, readFileSync } from 'node:fs';
+import { copyFileSync, readFileSync, renameSync } from 'node:fs';
 import { expect, test } from 'vitest';
+import { recordFileFor } from '../../dist/mirror/record.js';
+import { Tenure } from '../../dist/mirror/tenure.js';
 import { holdImageLock } from '../../dist/os/lock.js';
-import { NEW, OLD, PATCH, PATCH_AT, writePinned, writeUnflushed } from '../crash/rig.js';
+import { NEW, OLD, PATCH, PATCH_AT, restartServer, writePinned, writeUnflushed } from '../crash/rig.js';
 import { expectContent, expectErrno, writeAt } from '../support/bytes.js';
 import { expectRefusal } from '../support/run.js';
+import { sandbox } from '../support/sandbox.js';
 import { mirroring, NEWER, runningPair, startBoth, twoNodes } from './rig.js';
 
 test('detach and attach hand a disk over, with pinned data and a failing disk too', async () => {
@@ -129,4 +132,44 @@ test('two disks of one node cannot have copies of one record', async () => {
   copyFileSync(box.path('disk.img.sdbc-generation'), box.path('copy.img.sdbc-generation'));
   await expectErrno(a.mount.set('open', box.image('copy.img', OLD)), 'EEXIST');
   expect(await a.mount.get('last-error')).toMatch(/copies of one generation record/);
+});
+
+test('a server that is restarted after a fence does not trust the lock that was kept for it', async () => {
+  const { box, a, b } = await runningPair({ 'fence-command': 'true' });
+  await writeUnflushed(a.mount);
+  a.freeze();
+  await b.owns();
+  await writeAt(b.disk(), 0, NEWER);
+  // Now only the record can tell the next server that the disk has gone.
+  const thaw = b.freeze();
+  await restartServer(a.mount);
+  await a.standsBy();
+  thaw();
+  await mirroring(a, b);
+  await b.owns();
+  await expectContent(box.path('disk.img'), NEWER);
+});
+
+test('a lock or a fence proves nothing against a node that has claimed the disk since', async () => {
+  const box = sandbox();
+  const disk = { label: 'the disk', info: { location: box.path('disk.img'), hasLocks: true } };
+  const file = recordFileFor(disk.info, {});
+  const claim = (node, proof) => Tenure.claim(file, disk, { node, entries: [], ...proof });
+  const first = (await claim('a')).record.tenure;
+  const second = (await claim('a')).record.tenure;
+  await expectErrno(claim('b', { fencedTenure: first, lockedOutTenure: first }), 'EBUSY');
+  expect((await claim('b', { lockedOutTenure: second })).record.holder).toBe('b');
+});
+
+test('an owner that cannot start a new generation acknowledges no write alone', async () => {
+  const { box, a, b } = await runningPair();
+  const [record, away] = [box.path('disk.img.sdbc-generation'), box.path('away')];
+  await writeAt(a.disk(), 0, OLD);
+  renameSync(record, away);
+  await b.die();
+  await expectErrno(writeAt(a.disk(), 0, NEWER), 'EIO');
+  await a.logs(/generation record .* has been removed/);
+  renameSync(away, record);
+  await writeAt(a.disk(), 0, NEWER);
+  await expectContent(box.path('disk.img'), NEWER);
 });
