@@ -35,6 +35,14 @@ export function unmapMemory(address: number, lengthBytes: number): void {
   munmap(address, lengthBytes);
 }
 
+/** Linux only: zeroed memory whose pages are all present, and stay writable when the process forks. */
+export function mapPresentMemory(lengthBytes: number): number {
+  const sharedAnonymousPopulated = MAP_SHARED | 0x20 | 0x8000;
+  const address = mmap(0, lengthBytes, PROT_READ_WRITE, sharedAnonymousPopulated, -1, 0);
+  if (address === -1) throw lastError(`mapping ${lengthBytes} bytes of memory`);
+  return address;
+}
+
 /** Frees the range, and leaves zeros there for any view that someone has kept. */
 export function blankMemory(address: number, lengthBytes: number): void {
   mmap(address, lengthBytes, PROT_READ_WRITE, MAP_PRIVATE_ANONYMOUS | MAP_FIXED, -1, 0);

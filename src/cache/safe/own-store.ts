@@ -37,6 +37,8 @@ export class OwnStore {
           `the safe store ${quote(this.file.path)} is damaged; run sdbc recover on its images`,
         );
       for (const page of spares) this.store.unseal(page);
+      // Replies come straight from these pages, and one that must be faulted in fails if the server is killed just then.
+      for (const { page } of pages) this.store.touch(page);
       inheritance.set(cd, pages);
     }
     return inheritance;

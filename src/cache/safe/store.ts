@@ -90,6 +90,11 @@ export class Store implements PageStore {
     this.records[page * 4 + 3] = FREE_SEAL;
   }
 
+  /** Makes the page present in this process. */
+  touch(page: number): void {
+    Atomics.load(this.words[page >> VIEW_SHIFT], (page & (VIEW_PAGES - 1)) * PAGE_WORDS);
+  }
+
   entry(cd: number): Entry {
     return new Entry(this.metadata, HEADER_BYTES + cd * ENTRY_BYTES);
   }

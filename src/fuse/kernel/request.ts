@@ -1,6 +1,6 @@
 // The wire structures that the kernel sends, read in place. Offsets count 32-bit little-endian words.
 import { type FileHandle, MAX_TRANSFER_BYTES, type NodeId } from '../../fs/filesystem.js';
-import { mapMemory, viewMemory } from '../../os/memory.js';
+import { mapPresentMemory, viewMemory } from '../../os/memory.js';
 import { InitFlag, SetattrField, TransferFlag } from './protocol.js';
 
 const PAGE_BYTES = 4096;
@@ -18,8 +18,11 @@ export interface RequestId {
 /** The one buffer into which every request is read. Its content is gone once the handler returns. */
 export class Request implements RequestId {
   readonly capacityBytes = PAGE_BYTES + MAX_TRANSFER_BYTES;
-  /** Placed so that a write's payload starts on a page boundary. */
-  readonly address = mapMemory(PAGE_BYTES + this.capacityBytes) + PAGE_BYTES - PAYLOAD_AT_BYTES;
+  /**
+   * Placed so that a write's payload starts on a page boundary. If we are killed while the kernel copies to or from a
+   * page that it must first fault in, it fails the request with EIO, which no restart can take back.
+   */
+  readonly address = mapPresentMemory(PAGE_BYTES + this.capacityBytes) + PAGE_BYTES - PAYLOAD_AT_BYTES;
   readonly payloadAddress = this.address + PAYLOAD_AT_BYTES;
   private readonly bytes = Buffer.from(viewMemory(this.address, this.capacityBytes));
   private readonly words = new Uint32Array(this.bytes.buffer);
