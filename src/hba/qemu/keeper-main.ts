@@ -13,6 +13,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { toSdbcError, type SdbcError } from '../../os/errors.js';
 import { Connection } from '../nbd/connection.js';
 import { MAX_SOCKET_PATH_BYTES } from '../nbd/uri.js';
+import { isRbd } from '../rbd.js';
 import type { KeeperOrder, KeeperReport } from './qemu-nbd.js';
 import { cannotRun, OPEN_TIMEOUT_MS, qemuFailure, tooSlow, type QemuImage } from './tools.js';
 
@@ -94,6 +95,8 @@ async function keep({ image, timedFile }: KeeperOrder, directory: string): Promi
   if (failed.signal.aborted) return;
   const undoClosing = noteTime(timedFile);
   qemu.stop('SIGTERM');
+  // Ceph's client waits for ever for a cluster that is away, and has no tables to write.
+  if (isRbd(image.source)) setTimeout(() => qemu.stop('SIGKILL'), OPEN_TIMEOUT_MS);
   await qemu.end;
   undoClosing();
 }

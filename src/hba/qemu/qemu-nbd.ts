@@ -5,14 +5,15 @@
 import { fork, type ChildProcess } from 'node:child_process';
 import { open, type FileHandle } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { crc32 } from 'node:zlib';
 import { SdbcError, type ErrnoCode } from '../../os/errors.js';
 import { isByteLocked, lockByte } from '../../os/lock.js';
 import { Connection } from '../nbd/connection.js';
 import type { Dialer } from '../nbd/nbd-medium.js';
+import { isRbd, parseRbd } from '../rbd.js';
 import type { QemuImage } from './tools.js';
 
-const KEPT_BYTE = 300;
-const WANTED_BYTE = 301;
+const KEEPER = new URL('./keeper-main.js', import.meta.url);
 const CLOSING_PATIENCE_MS = 60_000;
 const POLL_MS = 5;
 
@@ -24,11 +25,18 @@ export interface KeeperOrder {
 
 export type KeeperReport = { readonly socket: string } | { readonly code: ErrnoCode; readonly message: string };
 
-/** Waits, within reason, while the qemu-nbd of an sdbc that has gone is still closing the file. */
-export async function awaitOrphan(path: string): Promise<void> {
+/** A Ceph image has no file, so its two bytes are in the keeper's program, at a place that its name gives. */
+function signsOf(source: string): { path: string | URL; keptByte: number; wantedByte: number } {
+  const [path, keptByte] = isRbd(source) ? [KEEPER, (crc32(parseRbd(source).identity) >>> 1) * 2] : [source, 300];
+  return { path, keptByte, wantedByte: keptByte + 1 };
+}
+
+/** Waits, within reason, while the qemu-nbd of an sdbc that has gone is still closing the image. */
+export async function awaitOrphan(source: string): Promise<void> {
+  const { path, keptByte, wantedByte } = signsOf(source);
   const file = await open(path, 'r');
   const isOrphaned = async (): Promise<boolean> =>
-    (await isByteLocked(file.fd, KEPT_BYTE)) && !(await isByteLocked(file.fd, WANTED_BYTE));
+    (await isByteLocked(file.fd, keptByte)) && !(await isByteLocked(file.fd, wantedByte));
   try {
     const deadlineMs = performance.now() + CLOSING_PATIENCE_MS;
     while ((await isOrphaned()) && performance.now() < deadlineMs) await sleep(POLL_MS);
@@ -76,19 +84,18 @@ export class QemuNbd implements Dialer {
 
   private async startKeeper(): Promise<ChildProcess> {
     const { source } = this.order.image;
+    const { path, keptByte, wantedByte } = signsOf(source);
     let kept: FileHandle | undefined;
     try {
-      if (source.startsWith('/')) {
-        await awaitOrphan(source);
-        await lockByte((this.wanted = await open(source, 'r')).fd, WANTED_BYTE);
-        await lockByte((kept = await open(source, 'r')).fd, KEPT_BYTE);
-      }
+      await awaitOrphan(source);
+      await lockByte((this.wanted = await open(path, 'r')).fd, wantedByte);
+      await lockByte((kept = await open(path, 'r')).fd, keptByte);
       // Its own process group, so that Ctrl-C does not end qemu-nbd before the cache has drained.
-      const keeper = fork(new URL('./keeper-main.js', import.meta.url), [], {
+      const keeper = fork(KEEPER, [], {
         cwd: '/',
         detached: true,
         execArgv: ['--max-semi-space-size=1'],
-        stdio: ['ignore', 'ignore', 'ignore', 'ipc', kept?.fd ?? 'ignore'],
+        stdio: ['ignore', 'ignore', 'ignore', 'ipc', kept.fd],
       });
       const exited = new Promise((resolve) => keeper.once('exit', resolve).on('error', resolve));
       keeper.once('exit', (status) => status !== 0 && stopGroup(keeper.pid as number));

@@ -4,6 +4,7 @@ import { promisify } from 'node:util';
 import { codeOf, SdbcError } from '../../os/errors.js';
 import type { ImageFormat } from '../formats.js';
 import { printable } from '../nbd/protocol.js';
+import { isRbd } from '../rbd.js';
 
 /** Ceph's client would wait minutes for a cluster that is away. */
 export const OPEN_TIMEOUT_MS = 30_000;
@@ -42,7 +43,7 @@ export function qemuFailure({ source, format }: QemuImage, stderr: string): Sdbc
         .pop() as string,
     ),
   );
-  const cure = source.startsWith('/') ? `see that it is ${format}, and run qemu-img check` : 'try rbd info on it';
+  const cure = isRbd(source) ? 'try rbd info on it' : `see that it is ${format}, and run qemu-img check`;
   return new SdbcError('EIO', `qemu says: ${words || 'nothing'}; ${cure}`);
 }
 
