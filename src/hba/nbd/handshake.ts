@@ -46,9 +46,7 @@ export async function negotiate(
   }
   const style = await wire.take(8);
   if (readU64(style, 0) === OLDSTYLE_MAGIC) {
-    if (exportName !== '') throw new SdbcError('ENXIO', 'the server has no named exports; leave the name out');
-    const greeting = await wire.take(12 + PADDING_BYTES);
-    return { facts: { ...DEFAULT_LIMITS, ...sizeAndFlags(greeting, 0, 10) }, entered: true };
+    throw new SdbcError('ENOTSUP', 'the server speaks the obsolete oldstyle protocol; switch it to newstyle');
   }
   if (style.toString('latin1') !== OPTION_MAGIC) throw violation('an unknown greeting');
   const shared = (await wire.take(2)).readUInt16BE() & (FIXED_NEWSTYLE | NO_ZEROES);
@@ -66,7 +64,7 @@ export async function negotiate(
   }
   sendOption(wire, Opt.EXPORT_NAME, Buffer.from(exportName));
   const answer = await wire.take(shared & NO_ZEROES ? 10 : 10 + PADDING_BYTES);
-  return { facts: { ...DEFAULT_LIMITS, ...sizeAndFlags(answer, 0, 8), allocationContext }, entered: true };
+  return { facts: { ...DEFAULT_LIMITS, ...sizeAndFlags(answer), allocationContext }, entered: true };
 }
 
 async function selectAllocation(wire: Wire, exportName: string): Promise<number | undefined> {
@@ -84,11 +82,11 @@ function factsIn(replies: readonly Reply[]): ExportFacts {
   if (!described) throw violation('an export without a size');
   const sizes = info(Info.BLOCK_SIZE, 14);
   const limits = sizes && { minBlockBytes: sizes.readUInt32BE(2), maxPayloadBytes: sizes.readUInt32BE(10) };
-  return { ...(limits ?? DEFAULT_LIMITS), ...sizeAndFlags(described, 2, 10) };
+  return { ...(limits ?? DEFAULT_LIMITS), ...sizeAndFlags(described.subarray(2)) };
 }
 
-function sizeAndFlags(bytes: Buffer, sizeAt: number, flagsAt: number): { sizeBytes: number; flags: number } {
-  return { sizeBytes: readU64(bytes, sizeAt), flags: bytes.readUInt16BE(flagsAt) };
+function sizeAndFlags(bytes: Buffer): { sizeBytes: number; flags: number } {
+  return { sizeBytes: readU64(bytes, 0), flags: bytes.readUInt16BE(8) };
 }
 
 function refusal({ type, body }: Reply, exportName: string): SdbcError {
