@@ -15,7 +15,8 @@ describe.each(transports)('commands over $name', (transport) => {
 
     const status = JSON.parse(outputOf(await box.sdbc('status', 'new/mnt', '--json')));
     const stats = expect.objectContaining({ dirtyBytes: 0, pinnedBytes: 0 });
-    const disk = { cd: expect.any(Number), state: 'attached', readOnly: false, hints: [], stats };
+    const counting = { latency: { read: [], write: [] }, countedSinceMs: expect.any(Number) };
+    const disk = { ...counting, cd: expect.any(Number), state: 'attached', readOnly: false, hints: [], stats };
     expect(status).toEqual({
       version: 1,
       mountpoint: mount.path,
