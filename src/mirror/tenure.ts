@@ -73,7 +73,7 @@ export class Tenure {
       if (dirtyAt === null || atHand || lostForGood || abandonsPeer)
         return { ...found, holder: node, tenure: newToken() };
 
-      const cure = `start both nodes of the pair; to go on without those writes, run: ${discardCommand}`;
+      const cure = `start both nodes of the pair, and attach it there; to go on without those writes, run: ${discardCommand}`;
       refusal = new NotOurs(`the other node may hold acknowledged writes that ${disk.label} lacks; ${cure}`);
       // This node's earlier self is dead, and saying so spares the peer a fence.
       return holder === node ? { ...found, holder: null } : found;

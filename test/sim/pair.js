@@ -21,6 +21,8 @@ function diskOf(process, cd) {
 class Cluster {
   #records = new Map();
   #loaded = true;
+  /** For each disk, the process at which the user last detached it. */
+  #detachedAt = [];
   /** Set from a failure until the pair has got over it. */
   #shaken = false;
 
@@ -201,6 +203,7 @@ class Cluster {
     const owner = this.#ownerOf(cd);
     const pinned = owner?.sd.stats(cd).pinnedBytes > 0;
     if (!owner || !(await succeeds(owner, () => owner.sd.detach(cd)))) return;
+    this.#detachedAt[cd] = owner;
     this.world.note(pinned ? 'pinned handover' : 'handover');
     const { process } = this.chance.pick(...this.machines);
     if (process.alive) await this.#attach(process, cd);
@@ -231,6 +234,10 @@ class Cluster {
       for (const cd of this.loads.keys()) {
         const unwanted = processes.every((process) => process.alive && process.sd.info(cd).state === 'detached');
         if (unwanted) await this.#attach(this.chance.pick(...processes), cd);
+        // The next owner died before this one heard of it. The user is told to attach the disk where its data is.
+        const giver = this.#detachedAt[cd];
+        const stranded = giver?.alive && giver.sd.info(cd).state === 'detached' && !this.#ownerOf(cd);
+        if (stranded) await this.#attach(giver, cd);
       }
       const sound = this.loads.every((_, cd) => this.#ownerOf(cd)?.sd.info(cd).state === 'attached');
       calmRounds = sound && processes.every(({ pair }) => pair.state === 'up') ? calmRounds + 1 : 0;

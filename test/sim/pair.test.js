@@ -48,6 +48,10 @@ test('1000 schedules of deaths, partitions and handovers keep one writer, and lo
   for (const what of covered) expect(counts[what], what).toBeGreaterThan(what === 'fenced' ? 20 : 50);
 }, 600_000);
 
+test('pinned data is not stranded when its new owner dies unheard', async () => {
+  expect((await simulate(pair, 6241, 1)).failure).toBeUndefined();
+});
+
 test('a seed always gives the same schedule', async () => {
   expect(await simulate(pair, 7, 10)).toEqual(await simulate(pair, 7, 10));
 });
