@@ -16,6 +16,7 @@ export class DirtySet {
   /** Each slot that joins the queue gets the next ticket. */
   lastTicket = 0;
   count = 0;
+  commits = 0;
 
   constructor(
     private readonly arena: Arena,
@@ -48,6 +49,7 @@ export class DirtySet {
       if (!repeated) replacement.touch(slot, access);
     }
     this.soil(slot, mask, pinnable);
+    this.commits++;
     this.disk.reflector?.put(block, mask, memory.page(page));
   }
 

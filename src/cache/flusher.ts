@@ -12,8 +12,9 @@ import { Pass } from './pass.js';
 import type { Pins } from './pins.js';
 import type { Throttle } from './throttle.js';
 
-/** Dirty data is written between one and two of these after it first became dirty. */
+/** Dirty data is written after a whole tick without a write, or after MAX_AGE_TICKS of steady writing. */
 const AGE_TICK_MS = 1000;
+const MAX_AGE_TICKS = 5;
 const FIRST_RETRY_MS = 100;
 const LONGEST_RETRY_MS = 5000;
 /** A smaller pass waits for the sync before it, so that everyone who arrives meanwhile shares the next one. */
@@ -30,6 +31,7 @@ export class Flusher {
   progress = 0;
   /** Everything up to this ticket must be written now. */
   private dueTicket = 0;
+  private ageTicks = 0;
   private passCount = 0;
   private finishedMs = 0;
   private waiters: Waiter[] = [];
@@ -93,11 +95,12 @@ export class Flusher {
   private schedule(): void {
     this.timer?.cancel();
     this.retrying = this.pins.failure !== undefined;
-    const agedTicket = this.dirty.lastTicket;
+    const { commits } = this.dirty;
     const tick = (): void => {
       this.timer = undefined;
       if (!this.retrying) {
-        this.dueTicket = Math.max(this.dueTicket, agedTicket);
+        const isDue = commits === this.dirty.commits || ++this.ageTicks >= MAX_AGE_TICKS;
+        if (isDue) [this.dueTicket, this.ageTicks] = [this.dirty.lastTicket, 0];
       } else if (!this.running) {
         this.dueTicket = this.dirty.lastTicket;
         this.retryMs = Math.min(this.retryMs * 2, LONGEST_RETRY_MS);

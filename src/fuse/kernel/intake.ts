@@ -1,13 +1,17 @@
-// Takes requests from the device. A plain read copies a write's bytes to our buffer, from where they are copied again.
-// While large writes are coming, requests are spliced into a pipe instead, which only borrows the caller's pages:
-// we look at the header, and then read the bytes straight to where they belong.
+// Takes requests from the device, in one of three ways.
+//
+// One at a time, while callers wait for each answer.
+// In batches, while they queue up. A caller that sleeps between two answers must be woken for each, which costs us more
+// than the answer; answers that come in a burst keep it awake.
+// Through a pipe, while they are large writes. The pipe only borrows the caller's pages, so we can look at the header
+// and then read the bytes straight to where they belong, with one copy in place of two.
 import { closeSync, constants } from 'node:fs';
 import { MAX_TRANSFER_BYTES } from '../../fs/filesystem.js';
 import { MemorySource, type WriteSource } from '../../fs/write-source.js';
 import { IoVector } from '../../os/io-vector.js';
 import { lastError, libc } from '../../os/libc.js';
 import { Opcode } from './protocol.js';
-import { PAYLOAD_AT_BYTES, Request } from './request.js';
+import { BATCH_BYTES, MAX_REQUEST_BYTES, PAYLOAD_AT_BYTES, Request } from './request.js';
 
 type Call = (...args: unknown[]) => number;
 const read = libc.func('int read(int, uintptr_t, size_t)') as Call;
@@ -20,6 +24,8 @@ const O_CLOEXEC = 0o2000000;
 const F_SETPIPE_SZ = 1031;
 /** Below this the two further system calls cost more than the copy. */
 const LARGE_WRITE_BYTES = 64 * 1024;
+const MAX_BATCH = 32;
+const REQUEST_ALIGNMENT_BYTES = 64;
 
 /** A request that does not fit fails, and only a privileged process may have a pipe this large. */
 function openPipe(): Int32Array | undefined {
@@ -39,30 +45,34 @@ export class Intake implements WriteSource {
   /** What is left of the present request. */
   private inPipeBytes = 0;
 
-  constructor(private readonly fd: number) {
-    this.inBuffer.address = this.request.payloadAddress;
-  }
+  /** Where the requests of the batch start. */
+  private readonly batch = new Int32Array(MAX_BATCH);
+  private batchLength = 0;
+  private batchTaken = 0;
+  /** Whether the last look at the device found a request. */
+  private isBusy = false;
+
+  constructor(private readonly fd: number) {}
 
   /** The bytes of the present request, if it is a write. They can be taken once. */
   get payload(): WriteSource {
-    return this.inPipeBytes > 0 ? this : this.inBuffer;
+    if (this.inPipeBytes > 0) return this;
+    this.inBuffer.address = this.request.payloadAddress;
+    return this.inBuffer;
+  }
+
+  /** Whether requests have been read and not yet taken. The device does not signal those. */
+  get hasMore(): boolean {
+    return this.batchTaken < this.batchLength;
   }
 
   /** False, with errno set, if there is no request. */
   next(): boolean {
     const { request, pipe } = this;
-    if (pipe && this.expectsLargeWrite) {
-      const lengthBytes = splice(this.fd, 0, pipe[1], 0, request.capacityBytes, 0);
-      if (lengthBytes <= 0) return false;
-      this.inPipeBytes = lengthBytes;
-      this.took(
-        read(pipe[0], request.address, Math.min(lengthBytes, PAYLOAD_AT_BYTES)),
-        Math.min(lengthBytes, PAYLOAD_AT_BYTES),
-      );
-      if (request.opcode !== Opcode.WRITE) this.finish();
-    } else if (read(this.fd, request.address, request.capacityBytes) <= 0) {
+    if (!this.hasMore && !(this.isBusy = pipe && this.expectsLargeWrite ? this.spliceOne(pipe) : this.readBatch()))
       return false;
-    }
+    request.moveTo(this.batch[this.batchTaken++]);
+    if (request.opcode !== Opcode.WRITE) this.finish();
     this.expectsLargeWrite = request.opcode === Opcode.WRITE && request.lengthBytes >= LARGE_WRITE_BYTES;
     return true;
   }
@@ -81,6 +91,29 @@ export class Intake implements WriteSource {
   fill(): void {
     const { vector, pipe } = this;
     if (pipe) this.took(readv(pipe[0], vector.address, vector.count), vector.lengthBytes);
+  }
+
+  private readBatch(): boolean {
+    const most = this.isBusy ? MAX_BATCH : 1;
+    this.batchTaken = this.batchLength = 0;
+    for (let at = 0; this.batchLength < most && at <= BATCH_BYTES;) {
+      const lengthBytes = read(this.fd, this.request.address + at, MAX_REQUEST_BYTES);
+      if (lengthBytes <= 0) break;
+      this.batch[this.batchLength++] = at;
+      at += Math.ceil(lengthBytes / REQUEST_ALIGNMENT_BYTES) * REQUEST_ALIGNMENT_BYTES;
+    }
+    return this.batchLength > 0;
+  }
+
+  private spliceOne(pipe: Int32Array): boolean {
+    const lengthBytes = splice(this.fd, 0, pipe[1], 0, MAX_REQUEST_BYTES, 0);
+    if (lengthBytes <= 0) return false;
+    const headBytes = Math.min(lengthBytes, PAYLOAD_AT_BYTES);
+    this.inPipeBytes = lengthBytes;
+    this.took(read(pipe[0], this.request.address, headBytes), headBytes);
+    this.batch[0] = this.batchTaken = 0;
+    this.batchLength = 1;
+    return true;
   }
 
   private took(bytes: number, wantedBytes: number): void {

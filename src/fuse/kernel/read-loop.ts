@@ -1,5 +1,6 @@
 // Takes requests from the device, and decides when to spin for the next one, when to yield and when to sleep.
 import { availableParallelism } from 'node:os';
+import { performance } from 'node:perf_hooks';
 import koffi from 'koffi';
 import { errnoNumber, type SdbcError } from '../../os/errors.js';
 import { lastError } from '../../os/libc.js';
@@ -74,7 +75,7 @@ export class ReadLoop {
     const endMs = nowMs + TURN_MS;
     this.mustYield = false;
 
-    while (nowMs < endMs && !this.mustYield) {
+    while (intake.hasMore || (nowMs < endMs && !this.mustYield)) {
       if (intake.next()) {
         // Twice the spin, because a gap that we slept through includes the time to wake.
         this.spinning = this.maySpin && nowMs - this.lastActiveMs < 2 * SPIN_MS;

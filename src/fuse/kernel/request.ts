@@ -15,49 +15,62 @@ export interface RequestId {
   readonly idHigh: number;
 }
 
-/** The one buffer into which every request is read. Its content is gone once the handler returns. */
+/** The most that a request can be. The kernel refuses to read into less. */
+export const MAX_REQUEST_BYTES = PAGE_BYTES + MAX_TRANSFER_BYTES;
+/** How far into the buffer a further request may start. */
+export const BATCH_BYTES = 256 * 1024;
+
+/** The buffer into which requests are read, and the present one in it. That is gone once its handler returns. */
 export class Request implements RequestId {
-  readonly capacityBytes = PAGE_BYTES + MAX_TRANSFER_BYTES;
   /**
-   * Placed so that a write's payload starts on a page boundary. If we are killed while the kernel copies to or from a
-   * page that it must first fault in, it fails the request with EIO, which no restart can take back.
+   * Placed so that the first write's payload starts on a page boundary. If we are killed while the kernel copies to
+   * or from a page that it must first fault in, it fails the request with EIO, which no restart can take back.
    */
-  readonly address = mapPresentMemory(PAGE_BYTES + this.capacityBytes) + PAGE_BYTES - PAYLOAD_AT_BYTES;
-  readonly payloadAddress = this.address + PAYLOAD_AT_BYTES;
-  private readonly bytes = Buffer.from(viewMemory(this.address, this.capacityBytes));
+  readonly address = mapPresentMemory(PAGE_BYTES + BATCH_BYTES + MAX_REQUEST_BYTES) + PAGE_BYTES - PAYLOAD_AT_BYTES;
+  private readonly bytes = Buffer.from(viewMemory(this.address, BATCH_BYTES + MAX_REQUEST_BYTES));
   private readonly words = new Uint32Array(this.bytes.buffer);
+  /** Where the present request starts, in words. */
+  private start = 0;
+
+  moveTo(offsetBytes: number): void {
+    this.start = offsetBytes >> 2;
+  }
+
+  get payloadAddress(): number {
+    return this.address + this.start * 4 + PAYLOAD_AT_BYTES;
+  }
 
   get opcode(): number {
-    return this.words[1];
+    return this.word(1);
   }
   get idLow(): number {
-    return this.words[2];
+    return this.word(2);
   }
   get idHigh(): number {
-    return this.words[3];
+    return this.word(3);
   }
   get node(): NodeId {
-    return this.words[4];
+    return this.word(4);
   }
 
   // fuse_read_in and fuse_write_in. The arguments of release, fallocate and lseek start in the same way.
   get handle(): FileHandle {
-    return this.words[BODY];
+    return this.word(BODY);
   }
   get offset(): number {
     return this.wide(BODY + 2);
   }
   get lengthBytes(): number {
-    return this.words[BODY + 4];
+    return this.word(BODY + 4);
   }
   get isDirect(): boolean {
-    return (this.words[BODY + 5] & TransferFlag.LOCK_OWNER) !== 0;
+    return (this.word(BODY + 5) & TransferFlag.LOCK_OWNER) !== 0;
   }
   get isPageWriteBack(): boolean {
-    return (this.words[BODY + 5] & TransferFlag.WRITE_CACHE) !== 0;
+    return (this.word(BODY + 5) & TransferFlag.WRITE_CACHE) !== 0;
   }
   get fileFlags(): number {
-    return this.words[BODY + 8];
+    return this.word(BODY + 8);
   }
 
   /** The id, to keep for a later reply. */
@@ -66,42 +79,47 @@ export class Request implements RequestId {
   }
 
   asLookup(): { name: string } {
-    return { name: this.bytes.toString('utf8', BODY * 4, this.bytes.indexOf(0, BODY * 4)) };
+    const at = (this.start + BODY) * 4;
+    return { name: this.bytes.toString('utf8', at, this.bytes.indexOf(0, at)) };
   }
 
   asOpen(): { flags: number } {
-    return { flags: this.words[BODY] };
+    return { flags: this.word(BODY) };
   }
 
   asInit(): { major: number; minor: number; flags: number; flags2: number } {
-    const [major, minor, , flags, flags2] = this.words.subarray(BODY);
+    const [major, minor, , flags, flags2] = this.words.subarray(this.start + BODY);
     return { major, minor, flags, flags2: flags & InitFlag.INIT_EXT ? flags2 : 0 };
   }
 
   asSetattr(): { handle?: FileHandle; sizeBytes?: number; mode?: number; uid?: number; gid?: number } {
-    const given = (field: number, value: number): number | undefined => (this.words[BODY] & field ? value : undefined);
+    const given = (field: number, value: number): number | undefined => (this.word(BODY) & field ? value : undefined);
     return {
-      handle: given(SetattrField.HANDLE, this.words[BODY + 2]),
+      handle: given(SetattrField.HANDLE, this.word(BODY + 2)),
       sizeBytes: given(SetattrField.SIZE, this.wide(BODY + 4)),
-      mode: given(SetattrField.MODE, this.words[BODY + 17]),
-      uid: given(SetattrField.UID, this.words[BODY + 19]),
-      gid: given(SetattrField.GID, this.words[BODY + 20]),
+      mode: given(SetattrField.MODE, this.word(BODY + 17)),
+      uid: given(SetattrField.UID, this.word(BODY + 19)),
+      gid: given(SetattrField.GID, this.word(BODY + 20)),
     };
   }
 
   asFallocate(): { lengthBytes: number; mode: number } {
-    return { lengthBytes: this.wide(BODY + 4), mode: this.words[BODY + 6] };
+    return { lengthBytes: this.wide(BODY + 4), mode: this.word(BODY + 6) };
   }
 
   asLseek(): { whence: number } {
-    return { whence: this.words[BODY + 4] };
+    return { whence: this.word(BODY + 4) };
   }
 
   asInterrupt(): RequestId {
-    return { idLow: this.words[BODY], idHigh: this.words[BODY + 1] };
+    return { idLow: this.word(BODY), idHigh: this.word(BODY + 1) };
+  }
+
+  private word(at: number): number {
+    return this.words[this.start + at];
   }
 
   private wide(at: number): number {
-    return this.words[at] + this.words[at + 1] * 2 ** 32;
+    return this.word(at) + this.word(at + 1) * 2 ** 32;
   }
 }
