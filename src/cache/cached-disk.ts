@@ -21,6 +21,8 @@ import { Streams } from './streams.js';
 import { Throttle } from './throttle.js';
 import { chargeFor, Writer } from './writer.js';
 
+const INHERITED_FLUSH_DELAY_MS = 50;
+
 /** The cache's side of one attached disk: it chooses the path for each call, and the parts do the work. */
 export class CachedDisk implements DiskIo {
   private readonly account: Account;
@@ -33,6 +35,8 @@ export class CachedDisk implements DiskIo {
   private readonly throttle: Throttle;
   private readonly readStreams = new Streams();
   private readonly writeStreams = new Streams();
+  private writesSinceFlush = 0;
+  private loneWritesFlushed = 0;
   /** A read buffer for moments within one tick. */
   private readonly scratch = Handle.brief();
 
@@ -52,8 +56,8 @@ export class CachedDisk implements DiskIo {
     this.readahead = new Readahead(arena, disk, this.reader, this.account);
     arena.chargeStrays(-inherited.length);
     for (const page of inherited) this.dirty.adopt(page);
-    // An earlier server may have found them pinned, and only trying tells.
-    if (inherited.length > 0) this.flusher.flush().catch(() => {});
+    // An earlier server may have found them pinned, and only trying tells. Those who wait for the restart go first.
+    if (inherited.length > 0) disk.node.clock.after(INHERITED_FLUSH_DELAY_MS, () => void this.flush().catch(() => {}));
   }
 
   get failure(): SdbcError | undefined {
@@ -65,7 +69,7 @@ export class CachedDisk implements DiskIo {
   }
 
   get absorbsWrites(): boolean {
-    return (this.disk.hintsInForce & WRITE_THROUGH) === 0 && !this.disk.reflector;
+    return (this.disk.hintsInForce & WRITE_THROUGH) === 0 && !this.disk.reflector && !this.expectsFlush;
   }
 
   allocNow(handle: Handle): boolean {
@@ -132,6 +136,9 @@ export class CachedDisk implements DiskIo {
   }
 
   flush(): Promise<void> {
+    if (this.writesSinceFlush > 0)
+      this.loneWritesFlushed = this.writesSinceFlush === 1 ? this.loneWritesFlushed + 1 : 0;
+    this.writesSinceFlush = 0;
     return this.flusher.flush();
   }
 
@@ -270,7 +277,14 @@ export class CachedDisk implements DiskIo {
     this.writer.commit(handle, fba, lengthFbas, flags, access, seenBlocks(this.writeStreams, fba));
     this.writeStreams.note(fba, lengthFbas);
     this.throttle.noteDirtied(this.dirty.count - dirtyBefore, this.arena.space.fillOf(this.account, purpose));
+    if (this.expectsFlush) this.flusher.hasten();
+    this.writesSinceFlush++;
     this.flusher.nudge();
+  }
+
+  /** After a write and its flush, twice over, the next write starts for the disk before its flush is asked for. */
+  private get expectsFlush(): boolean {
+    return this.loneWritesFlushed >= 2 && this.writesSinceFlush === 0;
   }
 
   /** Chooses between write-back and write-through. */

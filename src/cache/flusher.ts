@@ -59,6 +59,11 @@ export class Flusher {
     if (!this.running && (this.hasWork() || this.exclusiveJobs.length + this.waiters.length > 0)) void this.run();
   }
 
+  /** Everything that is dirty now is to be written without delay. */
+  hasten(): void {
+    this.dueTicket = this.dirty.lastTicket;
+  }
+
   /** Resolves when everything that is dirty now is durable. */
   flush(): Promise<void> {
     if (this.dirty.count === 0) return Promise.resolve();

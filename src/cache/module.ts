@@ -18,7 +18,7 @@ export class CacheModule implements SdModule {
   ) {
     this.arena = new Arena(
       store,
-      [...inheritance.values()].flat().map(({ page }) => page),
+      ([] as SealedPage[]).concat(...inheritance.values()).map(({ page }) => page),
     );
   }
 

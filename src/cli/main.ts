@@ -1,3 +1,4 @@
+import { discardPreparedSupervisor, prepareSupervisor } from '../daemon/spawn.js';
 import { codeOf, messageOf } from '../os/errors.js';
 import { UsageError } from './command.js';
 import { isAtLeast, manifest } from './manifest.js';
@@ -39,7 +40,8 @@ async function dispatch(args: readonly string[]): Promise<void> {
 }
 
 export function main(args: readonly string[]): Promise<void> {
-  return runProgram(() => dispatch(args), { failed: 1, usage: 2 });
+  if (args[0] === 'mount' && !args.includes('--foreground')) prepareSupervisor();
+  return runProgram(() => dispatch(args), { failed: 1, usage: 2 }).finally(discardPreparedSupervisor);
 }
 
 export async function runProgram(program: () => Promise<void>, exitStatus: ExitStatus): Promise<void> {

@@ -1,6 +1,6 @@
-import yargs, { type Argv, type Options } from 'yargs';
+import parser from 'yargs-parser';
 import { quote } from '../os/errors.js';
-import { type CommandSpec, type OptionSpec, summaryOf, synopsisOf, UsageError } from './command.js';
+import { type CommandSpec, type OptionSpec, UsageError } from './command.js';
 import { commands } from './table.js';
 import { refuseCarriageReturn, refuseMisspeltOptions } from './typos.js';
 
@@ -8,8 +8,6 @@ export type Request =
   | { readonly kind: 'help'; readonly text: string }
   | { readonly kind: 'version' }
   | { readonly kind: 'run'; readonly command: CommandSpec; readonly invocation: unknown };
-
-const HELP_COLUMNS = 110;
 
 /** Each setting turns off a guess that would change a user's text: `007` and `a.b` are names. */
 const LITERAL_PARSING = {
@@ -20,54 +18,22 @@ const LITERAL_PARSING = {
   'parse-positional-numbers': false,
 };
 
-function baseParser(usage: string, examples: CommandSpec['examples']): Argv {
-  // The built-in help would also claim a last operand that happens to be called "help".
-  return yargs()
-    .scriptName('sdbc')
-    .locale('en')
-    .parserConfiguration(LITERAL_PARSING)
-    .help(false)
-    .version(false)
-    .usage(usage)
-    .example(examples.map(([line, explanation]) => [line, explanation] as const))
-    .wrap(Math.min(HELP_COLUMNS, process.stdout.columns || HELP_COLUMNS));
-}
-
-function yargsOption(option: OptionSpec): Options {
-  // With no argument allowed, "--read-only=yes" is refused where it would otherwise mean false.
-  if (option.value === undefined) return { type: 'boolean', nargs: 0, describe: option.summary };
-  return {
-    type: 'string',
-    nargs: 1,
-    describe: `${option.value}: ${summaryOf(option)}`,
-    ...(option.default !== undefined && { default: option.default }),
-  };
-}
-
-function commandParser(name: string, command: CommandSpec): Argv {
-  const usage = `Usage: ${synopsisOf(name, command)}\n\n${command.summary}.`;
-  const parser = baseParser(usage, command.examples);
-  for (const [flag, option] of Object.entries(command.options)) parser.option(flag, yargsOption(option));
-  return parser
-    .option('help', { ...yargsOption({ summary: 'Show this help' }), alias: 'h' })
-    .strictOptions()
-    .fail((message) => {
-      throw new UsageError(`${message.charAt(0).toLowerCase()}${message.slice(1)}; see "sdbc ${name} --help"`);
-    });
-}
-
-function overview(): Promise<string> {
-  const parser = baseParser(
-    'Usage: sdbc COMMAND [options]\n\nMount disk images as files behind a write-back block cache.',
-    Object.values(commands).flatMap((command) => command.examples.slice(0, 1)),
-  );
-  for (const [name, command] of Object.entries(commands)) {
-    parser.command([[name, ...command.operands].join(' '), ...(command.aliases ?? [])], command.summary);
-  }
-  return parser
-    .option('help', { alias: 'h', describe: 'Show this help, or after a command its options' })
-    .option('version', { describe: 'Show the version' })
-    .getHelp();
+/** With yargs's own parser alone: the rest of yargs takes longer to load than Node does, and only help needs it. */
+function parseWords(name: string, { options }: CommandSpec, words: string[]): parser.Arguments {
+  const flags = Object.keys(options);
+  const takesValue = (flag: string): boolean => options[flag].value !== undefined;
+  const { argv, error } = parser.detailed(words, {
+    configuration: LITERAL_PARSING,
+    alias: { help: 'h' },
+    string: flags.filter(takesValue),
+    boolean: ['help', ...flags.filter((flag) => !takesValue(flag))],
+    // With no argument allowed, "--read-only=yes" is refused where it would otherwise mean false.
+    narg: { help: 0, ...Object.fromEntries(flags.map((flag) => [flag, Number(takesValue(flag))])) },
+  });
+  const unknown = Object.keys(argv).filter((key) => !['_', 'help', 'h', ...flags].includes(key));
+  const problem = error?.message ?? (unknown.length > 0 ? `Unknown argument: ${unknown.join(', ')}` : undefined);
+  if (problem === undefined) return argv;
+  throw new UsageError(`${problem.charAt(0).toLowerCase()}${problem.slice(1)}; see "sdbc ${name} --help"`);
 }
 
 function checkedWord(flag: string, option: OptionSpec, word: string): string {
@@ -112,17 +78,22 @@ export async function parseCommandLine(args: readonly string[]): Promise<Request
   const [first, ...rest] = args;
   if (['--version', '-V', 'version'].includes(first)) return { kind: 'version' };
   if (['--help', '-h', 'help'].includes(first)) {
-    return rest.length > 0 ? parseCommandLine([rest[0], '--help']) : { kind: 'help', text: await overview() };
+    return rest.length > 0
+      ? parseCommandLine([rest[0], '--help'])
+      : { kind: 'help', text: await (await import('./help.js')).overview() };
   }
 
   const [name, command] = findCommand(first);
   refuseMisspeltOptions(rest, [...Object.keys(command.options), 'help']);
-  const parsed = commandParser(name, command).parseSync(rest);
-  if ('help' in parsed) return { kind: 'help', text: await commandParser(name, command).getHelp() };
+  const parsed = parseWords(name, command, rest);
+  if ('help' in parsed) return { kind: 'help', text: await (await import('./help.js')).commandHelp(name, command) };
 
   const operands = parsed._.map(String);
   const options = Object.fromEntries(
-    Object.entries(command.options).map(([flag, option]) => [flag, optionValue(flag, option, parsed[flag])]),
+    Object.entries(command.options).map(([flag, option]) => [
+      flag,
+      optionValue(flag, option, parsed[flag] ?? option.default),
+    ]),
   );
   checkOperands(name, command, operands);
   return { kind: 'run', command, invocation: { operands, options } };

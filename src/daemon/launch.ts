@@ -1,5 +1,4 @@
 // Starts a mount, from the command's process.
-import { fork } from 'node:child_process';
 import { localPathOf } from '../hba/source.js';
 import { messageOf, quote, SdbcError } from '../os/errors.js';
 import { resolveMountpoint } from '../os/mount.js';
@@ -7,6 +6,7 @@ import { MAX_DISKS } from '../sd/limits.js';
 import type { MountConfig } from './config.js';
 import { errorOf, type News } from './messages.js';
 import { clearMountpoint, isInside, makeMountpoint } from './mountpoint.js';
+import { takeSupervisor } from './spawn.js';
 
 export interface Progress {
   readonly doneBytes: number;
@@ -21,12 +21,7 @@ export interface Listener {
 /** Resolves once the mount works. */
 export async function mountInBackground(config: MountConfig, listener: Listener): Promise<void> {
   const undo = await prepare(config, listener);
-  const supervisor = fork(new URL('./supervisor-main.js', import.meta.url), [config.mountpoint], {
-    cwd: '/',
-    detached: true,
-    execArgv: ['--max-semi-space-size=1'],
-    stdio: ['ignore', 'ignore', 'ignore', 'ipc'],
-  });
+  const supervisor = takeSupervisor();
   let failure = new SdbcError('EIO', 'the supervisor ended without a word; try --foreground to see why');
   const mounted = await new Promise<boolean>((resolve) => {
     supervisor.on('error', () => resolve(false));

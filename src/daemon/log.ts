@@ -1,5 +1,6 @@
 import { closeSync, openSync } from 'node:fs';
-import pino, { type Logger } from 'pino';
+import { createRequire } from 'node:module';
+import type { Logger } from 'pino';
 import { systemClock } from '../os/clock.js';
 import { codeOf, describeErrno, quote, SdbcError } from '../os/errors.js';
 import { makePrivateDirectory, PRIVATE_FILE } from '../os/files.js';
@@ -36,12 +37,31 @@ export function openLog(config: MountConfig, foreground: boolean): LogTarget {
   }
 }
 
-/** Call its `flush` before the process ends, or the count of repeated messages is lost. */
+/** A logger that is made at its first use, since loading pino is a tenth of the time that mounting takes. */
+export class LazyLog {
+  private made: Logger | undefined;
+  private readonly args: Parameters<typeof createLogger>;
+
+  constructor(...args: Parameters<typeof createLogger>) {
+    this.args = args;
+  }
+
+  get logger(): Logger {
+    return (this.made ??= createLogger(...this.args));
+  }
+
+  /** Call it before the process ends, or the count of repeated messages is lost. */
+  flush(): void {
+    this.made?.flush();
+  }
+}
+
 export function createLogger(
   { fd, path }: Omit<LogTarget, 'close'>,
   level: LogLevel,
   name: 'supervisor' | 'server',
 ): Logger {
+  const pino = createRequire(import.meta.url)('pino') as typeof import('pino');
   const destination = pino.destination({ fd, sync: true, maxLength: 1 << 20 });
   // A full disk or a closed pipe costs log lines, never the mount.
   destination.on('error', () => {});

@@ -1,7 +1,7 @@
 // The serving process. Anything unforeseen kills it, which is safe: the supervisor starts another on the same store.
 import { SdbcError } from '../os/errors.js';
 import { exitAtOnce } from '../os/process.js';
-import { createLogger, STDERR } from './log.js';
+import { LazyLog, STDERR } from './log.js';
 import { failureOf, PROTOCOL_VERSION, sendToParent, VERDICT_FD, type Failure } from './messages.js';
 import { Server } from './server.js';
 import { SupervisorLink } from './supervisor-link.js';
@@ -9,10 +9,10 @@ import { giveVerdict } from './verdict.js';
 
 const link = new SupervisorLink();
 const start = await link.start;
-const log = createLogger({ fd: STDERR, path: start.logFile }, start.config.logLevel, 'server');
+const log = new LazyLog({ fd: STDERR, path: start.logFile }, start.config.logLevel, 'server');
 process.on('uncaughtException', (error) => {
   log.flush();
-  log.fatal({ err: error }, 'the server has crashed');
+  log.logger.fatal({ err: error }, 'the server has crashed');
   exitAtOnce(70);
 });
 // Only a timer holds the event loop open while a hung disk is waited for and the supervisor has gone.
@@ -32,7 +32,7 @@ try {
 }
 log.flush();
 if (!process.connected) {
-  if (failure) log.error(failure.message);
+  if (failure) log.logger.error(failure.message);
   giveVerdict(VERDICT_FD, start.config, failure);
 }
 await sendToParent({ type: 'ended', failure });

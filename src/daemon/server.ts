@@ -17,7 +17,7 @@ import { BLOCK_BYTES } from '../sd/blocks.js';
 import type { SdEvent } from '../sd/events.js';
 import { whileProgressing } from '../sd/patience.js';
 import type { MountConfig } from './config.js';
-import type { Logger } from './log.js';
+import type { LazyLog, Logger } from './log.js';
 import { FUSE_FD, HANDLES_FD, sendToParent, STORE_FD, type ServerStart, type Settings } from './messages.js';
 import { MountStorage } from './mount-storage.js';
 import type { PairMaker } from './pairing.js';
@@ -38,14 +38,15 @@ export class Server {
   private readonly tree: MountTree;
   private readonly savedFiles: string[];
   private restoring: Promise<void> | undefined;
-  private mountDevice: string | undefined;
+  /** Null until the mount works. */
+  private mountDevice: string | undefined | null = null;
   private serving = false;
   private stopping = false;
 
   constructor(
     private readonly start: ServerStart,
     private readonly link: SupervisorLink,
-    private readonly log: Logger,
+    private readonly lazyLog: LazyLog,
     makePair?: PairMaker,
   ) {
     const { config, storePath, settings } = start;
@@ -63,7 +64,10 @@ export class Server {
     this.pair = makePair?.(this.node, reporter, () => void (this.serving && this.recordSettings()));
     const { sd } = this.node;
     sd.setNodeHint(settings?.hints ?? config.hints);
-    sd.node.events.listen((event) => this.logEvent(event));
+    sd.node.events.listen((event) => {
+      // The first attaches are logged once the mount works.
+      if (event.event !== 'attached' || this.mountDevice !== null) this.logEvent(event);
+    });
 
     const shared = config.transport === 'kernel' && start.mount !== 'gone';
     const handles = new HandleTable(
@@ -77,6 +81,10 @@ export class Server {
       storageFor: (...image) => this.storage.storageFor(...image),
     });
     this.tree = new MountTree(this.volumes, handles, this.facts(), () => this.recordSettings());
+  }
+
+  private get log(): Logger {
+    return this.lazyLog.logger;
   }
 
   /** Resolves when the mount has gone and every byte is on its image. */
@@ -159,8 +167,9 @@ export class Server {
       ({ closed } = await mountNative(this.tree, { mountpoint, readOnly: false, allowOther, onError }));
     }
     this.mountDevice = findMount(mountpoint)?.device;
-    this.log.info({ mountpoint, transport, disks: this.volumes.all().length }, 'serving');
     await sendToParent({ type: 'ready', resumeMinor });
+    for (const { disk } of this.volumes.all()) if (disk.io) this.logEvent({ event: 'attached', cd: disk.cd });
+    this.log.info({ mountpoint, transport, disks: this.volumes.all().length }, 'serving');
     this.link.onStop = () => void this.stop();
     if (this.link.stopWanted) void this.stop();
     await closed;

@@ -1,8 +1,8 @@
 // Holds what must outlive a server: the mount, the safe store, the images' locks and the settings. It never serves
 // I/O itself, so little can go wrong here.
-import { fork, type ChildProcess } from 'node:child_process';
+import type { ChildProcess } from 'node:child_process';
 import { closeSync, fstatSync } from 'node:fs';
-import { createSafeStore, destroy, placesFor, type StoreFile } from '../cache/safe/place.js';
+import { createSafeStore, destroy, placesFor, reserveFirstPages, type StoreFile } from '../cache/safe/place.js';
 import { HANDLE_TABLE_BYTES } from '../fs/handle-table.js';
 import { isDisconnected } from '../os/descriptors.js';
 import { messageOf, quote, SdbcError } from '../os/errors.js';
@@ -10,7 +10,7 @@ import { findMount, isDeadMount, mountFuseDevice, resolveMountpoint, unmount } f
 import { createSharedMemory } from '../os/process.js';
 import type { MountConfig } from './config.js';
 import { HeldLocks } from './held-locks.js';
-import { createLogger, openLog, type Logger, type LogTarget } from './log.js';
+import { LazyLog, openLog, type Logger, type LogTarget } from './log.js';
 import {
   errorOf,
   failureOf,
@@ -22,6 +22,7 @@ import {
   type Settings,
   type ToServer,
 } from './messages.js';
+import { forkOwn } from './spawn.js';
 import { createVerdict, giveVerdict } from './verdict.js';
 
 /** A crash loop is this many servers in a row that each serve for less than SHORT_LIFE_MS. */
@@ -36,7 +37,7 @@ type Ending = { failure?: Failure } | { crash: string };
 
 export class Supervisor {
   private logTarget!: LogTarget;
-  private log!: Logger;
+  private lazyLog!: LazyLog;
   private store: StoreFile | undefined;
   private fuseFd: number | undefined;
   private verdictFd!: number;
@@ -60,7 +61,7 @@ export class Supervisor {
     const stop = (): void => this.stop();
     for (const signal of STOP_SIGNALS) process.on(signal, stop);
     this.logTarget = openLog(this.config, this.foreground);
-    this.log = createLogger(this.logTarget, this.config.logLevel, 'supervisor');
+    this.lazyLog = new LazyLog(this.logTarget, this.config.logLevel, 'supervisor');
     this.verdictFd = createVerdict(this.config);
     let failure: Failure | undefined;
     try {
@@ -76,7 +77,7 @@ export class Supervisor {
       // The first server took no write, and its own leftovers stay where they were.
       if (this.store && !this.mounted) destroy(this.store);
       giveVerdict(this.verdictFd, this.config, failure);
-      this.log.flush();
+      this.lazyLog.flush();
       this.logTarget.close();
       for (const signal of STOP_SIGNALS) process.off(signal, stop);
     }
@@ -85,6 +86,10 @@ export class Supervisor {
   stop(): void {
     this.stopWanted = true;
     this.send({ type: 'stop' });
+  }
+
+  private get log(): Logger {
+    return this.lazyLog.logger;
   }
 
   private async setUp(): Promise<void> {
@@ -99,6 +104,7 @@ export class Supervisor {
         this.log.warn(line);
         this.onNews({ type: 'notice', line });
       });
+      reserveFirstPages(this.store);
     }
     await this.mountAfresh();
   }
@@ -130,9 +136,8 @@ export class Supervisor {
     const inherited = [this.fuseFd, this.store?.fd, this.handlesFd, this.verdictFd].map(
       (fd) => fd ?? ('ignore' as const),
     );
-    const server = (this.server = fork(new URL('./server-main.js', import.meta.url), [config.mountpoint], {
-      cwd: '/',
-      env: { ...process.env, UV_THREADPOOL_SIZE: SERVER_THREADS },
+    const server = (this.server = forkOwn('server', {
+      env: { UV_THREADPOOL_SIZE: SERVER_THREADS },
       execArgv: ['--max-semi-space-size=4'],
       stdio: ['ignore', 'ignore', this.logTarget.fd, 'ipc', ...inherited],
     }));

@@ -6,10 +6,10 @@
 // names that generation. An owner starts a new one before it acknowledges a write that some other copy lacks.
 import { constants } from 'node:fs';
 import { mkdir, open, type FileHandle } from 'node:fs/promises';
-import { createHash } from 'node:crypto';
 import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { crc32 } from 'node:zlib';
+import { loadCrypto } from '../os/crypto.js';
 import { codeOf, describeErrno, quote, SdbcError } from '../os/errors.js';
 import { syncFully } from '../os/image-file.js';
 import { tryLockFile } from '../os/lock.js';
@@ -51,7 +51,7 @@ export interface RecordPlaces {
 /** Beside an image file. Other storage has no such place, and its record goes by a hash of its name. */
 export function recordFileFor({ location, hasLocks }: StorageInfo, places: RecordPlaces): RecordFile {
   if (hasLocks) return new DiskRecordFile(location + SUFFIX);
-  const name = createHash('sha256').update(location).digest('hex').slice(0, 32);
+  const name = loadCrypto().createHash('sha256').update(location).digest('hex').slice(0, 32);
   return new DiskRecordFile(join(places.generationDir ?? places.stateDir, name + SUFFIX));
 }
 

@@ -5,14 +5,14 @@
 //   they may be missing, and neither node has a copy any more               go on: as after a power cut
 //   they may be missing, and the other node may have them                   refuse, unless the user gives them up
 //   nothing is missing                                                      go on
-import { randomInt } from 'node:crypto';
 import type { Entry } from '../cache/safe/entry.js';
+import { loadCrypto } from '../os/crypto.js';
 import { quote, SdbcError } from '../os/errors.js';
 import type { Disk } from '../sd/disk.js';
 import type { GenerationRecord, RecordFile } from './record.js';
 
 export function newToken(): number {
-  return randomInt(1, 2 ** 48);
+  return loadCrypto().randomInt(1, 2 ** 48);
 }
 
 export function blankRecord(): GenerationRecord {

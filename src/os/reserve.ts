@@ -2,9 +2,16 @@
 import { writeSync } from 'node:fs';
 import { errnoCode, SdbcError } from './errors.js';
 import { libc } from './libc.js';
+import { pooledFunction } from './pooled-call.js';
 
-const HAS_FALLOCATE = process.platform !== 'darwin';
-const posixFallocate = HAS_FALLOCATE ? libc.func('int posix_fallocate(int, int64_t, int64_t)') : undefined;
+const MADV_POPULATE_READ = 22;
+const FAULT_STEP_BYTES = 4 << 20;
+const madvise = pooledFunction<[number, number, number]>('madvise', 'int', ['uintptr_t', 'size_t', 'int']);
+
+const fallocate = pooledFunction<number[]>('fallocate', 'int', ['int', 'int', 'int64_t', 'int64_t']);
+
+const IS_LINUX = process.platform !== 'darwin';
+const posixFallocate = IS_LINUX ? libc.func('int posix_fallocate(int, int64_t, int64_t)') : undefined;
 
 /** The range must not be in use: macOS reserves it by writing zeros. */
 export function reserveSync(fd: number, offset: number, lengthBytes: number): void {
@@ -23,6 +30,22 @@ export async function reserve(fd: number, offset: number, lengthBytes: number): 
     );
   });
   check(errno);
+}
+
+/** Makes a later reservation of a file's start quick, where that cannot disturb what is written there meanwhile. */
+export function reserveAhead(fd: number, lengthBytes: number): void {
+  if (IS_LINUX) fallocate(fd, 0, 0, lengthBytes).catch(() => {});
+}
+
+/** Makes mapped pages present, step by step in the background, where Linux can. */
+export async function faultIn(address: number, lengthBytes: number): Promise<void> {
+  try {
+    for (let done = 0; done < lengthBytes && IS_LINUX; done += FAULT_STEP_BYTES) {
+      await madvise(address + done, Math.min(FAULT_STEP_BYTES, lengthBytes - done), MADV_POPULATE_READ);
+    }
+  } catch {
+    // They are faulted in at their first use.
+  }
 }
 
 function check(errno: number): void {

@@ -2,11 +2,11 @@ import { closeSync, fstatSync } from 'node:fs';
 import type { Clock, Timer } from '../../os/clock.js';
 import { messageOf, quote, SdbcError } from '../../os/errors.js';
 import { removeFile } from '../../os/files.js';
-import { reserve } from '../../os/reserve.js';
+import { faultIn, reserve, reserveSync } from '../../os/reserve.js';
 import { BLOCK_BYTES } from '../../sd/blocks.js';
 import type { SealedPage } from '../page-store.js';
 import { layoutOf } from './format.js';
-import { FIRST_PAGES, type StoreFile } from './place.js';
+import { FEWEST_PAGES, FIRST_PAGES, type StoreFile } from './place.js';
 import { Store } from './store.js';
 
 const GROWTH_PAGES = 16384;
@@ -21,7 +21,18 @@ export class OwnStore {
 
   constructor(readonly file: StoreFile) {
     this.store = new Store(file.fd);
-    if (this.store.usablePages === 0) this.store.extend(Math.min(this.store.pageCount, FIRST_PAGES));
+    if (this.store.usablePages > 0) return;
+    const { pageCount, header } = this.store;
+    try {
+      const { pagesAt } = layoutOf(header);
+      const bytes = Math.min(pageCount, FIRST_PAGES) * BLOCK_BYTES;
+      // The file is reserved from its start, so its size on disk tells whether the supervisor has done this already.
+      if (fstatSync(file.fd).blocks * 512 !== pagesAt + bytes) reserveSync(file.fd, pagesAt, bytes);
+      this.store.extend(Math.min(pageCount, FIRST_PAGES));
+    } catch {
+      // `grow` takes what there is, and reports the rest.
+      this.store.extend(Math.min(pageCount, FEWEST_PAGES));
+    }
   }
 
   /** The dirty pages of the server that used this store before, by descriptor. */
@@ -37,10 +48,11 @@ export class OwnStore {
           `the safe store ${quote(this.file.path)} is damaged; run sdbc recover on its images`,
         );
       for (const page of spares) this.store.unseal(page);
-      // Replies come straight from these pages, and one that must be faulted in fails if the server is killed just then.
-      for (const { page } of pages) this.store.touch(page);
       inheritance.set(cd, pages);
     }
+    // Replies come straight from these pages, and one that must be faulted in fails if the server is killed just then.
+    const lastPage = [...sealed.values()].reduce((last, pages) => Math.max(last, pages[pages.length - 1]), -1);
+    void faultIn(this.store.memory.address, (lastPage + 1) * BLOCK_BYTES);
     return inheritance;
   }
 

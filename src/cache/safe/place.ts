@@ -1,19 +1,20 @@
 // Where stores live, and how one comes into being.
-import { randomBytes } from 'node:crypto';
-import { closeSync, existsSync, ftruncateSync, openSync, renameSync, statfsSync, writeSync } from 'node:fs';
+import { closeSync, existsSync, fstatSync, ftruncateSync, openSync, renameSync, statfsSync, writeSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { crc32 } from 'node:zlib';
 import { bootId } from '../../os/boot-id.js';
 import { messageOf, quote, SdbcError } from '../../os/errors.js';
 import { makePrivateDirectory, PRIVATE_FILE, removeFile } from '../../os/files.js';
 import { tryLockFile } from '../../os/lock.js';
-import { reserveSync } from '../../os/reserve.js';
+import { reserveAhead, reserveSync } from '../../os/reserve.js';
 import { BLOCK_BYTES } from '../../sd/blocks.js';
 import { MAX_DISKS, MIN_CACHE_BYTES } from '../../sd/limits.js';
 import { encodeHeader, HEADER_BYTES, layoutOf, type StoreHeader } from './format.js';
 
 export const STORE_SUFFIX = '.store';
 export const UNFINISHED_SUFFIX = '.new';
+/** Reserved when the store is made. */
+export const FEWEST_PAGES = 1024;
 /** Reserved before the cache starts. The rest is reserved in the background, and used only then. */
 export const FIRST_PAGES = 65536;
 /** What a store may take of a place's free space. */
@@ -74,7 +75,7 @@ export function createSafeStore(
         bootId: bootId(),
         mountpointCrc: crc32(mountpoint),
       };
-      const file = publish(beginStore(directory, firstLocation, header, Math.min(pageCount, FIRST_PAGES)));
+      const file = publish(beginStore(directory, firstLocation, header, Math.min(pageCount, FEWEST_PAGES)));
       if (pageCount < wantedPages) {
         warn(
           `the cache is only ${pageCount * BLOCK_BYTES} bytes: ${quote(directory)} has no room for more of the safe store`,
@@ -96,10 +97,16 @@ export function createSafeStore(
   );
 }
 
+/** Does the first reservation while the process that will need it is still starting. */
+export function reserveFirstPages({ fd }: StoreFile): void {
+  const { pagesAt } = layoutOf({ pageCount: FIRST_PAGES, entryCount: MAX_DISKS });
+  reserveAhead(fd, Math.min(fstatSync(fd).size, pagesAt + FIRST_PAGES * BLOCK_BYTES));
+}
+
 /** Makes a locked, empty store under a name that recovery ignores. */
 export function beginStore(directory: string, location: string, header: StoreHeader, reservedPages: number): StoreFile {
   makePrivateDirectory(directory);
-  const path = join(directory, storePrefix(location) + randomBytes(8).toString('hex') + UNFINISHED_SUFFIX);
+  const path = join(directory, storePrefix(location) + Math.random().toString(36).slice(2) + UNFINISHED_SUFFIX);
   const file = { fd: openSync(path, 'wx+', PRIVATE_FILE), path };
   try {
     tryLockFile(file.fd);

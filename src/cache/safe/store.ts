@@ -21,7 +21,7 @@ const VIEW_SHIFT = 18;
 const VIEW_PAGES = 1 << VIEW_SHIFT;
 
 export interface Survey {
-  /** One for each dirty block, in block order. */
+  /** One for each dirty block. */
   readonly pages: SealedPage[];
   /** Second pages of a block, from a write that a kill cut short. */
   readonly spares: number[];
@@ -90,11 +90,6 @@ export class Store implements PageStore {
     this.records[page * 4 + 3] = FREE_SEAL;
   }
 
-  /** Makes the page present in this process. */
-  touch(page: number): void {
-    Atomics.load(this.words[page >> VIEW_SHIFT], (page & (VIEW_PAGES - 1)) * PAGE_WORDS);
-  }
-
   entry(cd: number): Entry {
     return new Entry(this.metadata, HEADER_BYTES + cd * ENTRY_BYTES);
   }
@@ -123,24 +118,25 @@ export class Store implements PageStore {
 
   /** Checks one disk's records. `sealed` is from `sealedPages`. */
   survey(cd: number, sealed = this.sealedPages(), checksData = true): Survey {
-    const intact: SealedPage[] = [];
+    const intact = new Map<number, SealedPage>();
+    const spares: number[] = [];
     let damaged = sealed.get(-1)?.length ?? 0;
     for (const page of sealed.get(cd) ?? []) {
       const at = page * 4;
       const block = (this.records[at] >>> 0) + (this.records[at + 1] >>> 0) * 2 ** 32;
       const mask = this.records[at + 3] & 0xff;
-      if (mask !== 0 && (!checksData || this.records[at + 3] === this.sealFor(page, cd, block, mask)))
-        intact.push({ page, block, mask });
-      else damaged++;
+      if (mask === 0 || (checksData && this.records[at + 3] !== this.sealFor(page, cd, block, mask))) damaged++;
+      else if (intact.has(block)) spares.push(page);
+      else intact.set(block, { page, block, mask });
     }
-    intact.sort((a, b) => a.block - b.block);
-    const isSpare = ({ block }: SealedPage, index: number): boolean => index > 0 && intact[index - 1].block === block;
-    const spares = intact.filter(isSpare).map(({ page }) => page);
-    return { pages: intact.filter((page, index) => !isSpare(page, index)), spares, damaged };
+    return { pages: [...intact.values()], spares, damaged };
   }
 
+  /** In block order. */
   blocksOf(pages: readonly SealedPage[]): DirtyBlock[] {
-    return pages.map(({ page, block, mask }) => ({ block, mask, data: this.memory.page(page) }));
+    return pages
+      .map(({ page, block, mask }) => ({ block, mask, data: this.memory.page(page) }))
+      .sort((a, b) => a.block - b.block);
   }
 
   /** Whether it holds no data, and no proof for a pair that none is missing. */

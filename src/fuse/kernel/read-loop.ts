@@ -10,6 +10,8 @@ import type { Intake } from './intake.js';
 const TURN_MS = 1;
 /** Waking from sleep costs more than serving a hit, so the loop spins this long while requests come this close. */
 const SPIN_MS = 0.1;
+/** While deferred requests are answered this quickly, the event loop is kept turning until the next one is. */
+const QUICK_ANSWER_MS = 0.5;
 /** A request that has waited this long is on a slow or hung disk, and no reason to stop spinning for the others. */
 const PROMPT_ANSWER_MS = 5;
 
@@ -36,6 +38,7 @@ export class ReadLoop {
   private lastActiveMs = -Infinity;
   private lastDeferredMs = -Infinity;
   private deferredCount = 0;
+  private answersQuickly = false;
   private mustYield = false;
   private turnScheduled = false;
   private stopped = false;
@@ -64,6 +67,7 @@ export class ReadLoop {
   answered(): void {
     this.deferredCount--;
     this.lastActiveMs = performance.now();
+    this.answersQuickly = this.maySpin && this.lastActiveMs - this.lastDeferredMs < QUICK_ANSWER_MS;
     if (this.spinning) this.scheduleTurn();
   }
 
@@ -87,9 +91,14 @@ export class ReadLoop {
       const errno = koffi.errno();
       if (errno !== EAGAIN && !TRY_AGAIN.includes(errno)) return this.stop(errno);
       nowMs = performance.now();
+      if (this.expectsAnswer(nowMs)) break;
       if (!this.worthSpinning(nowMs)) return;
     }
     this.scheduleTurn();
+  }
+
+  private expectsAnswer(nowMs: number): boolean {
+    return this.answersQuickly && this.deferredCount > 0 && nowMs - this.lastDeferredMs < QUICK_ANSWER_MS;
   }
 
   private worthSpinning(nowMs: number): boolean {
