@@ -29,8 +29,9 @@ import { createVerdict, giveVerdict } from './verdict.js';
 const CRASH_LOOP_LENGTH = 16;
 const SHORT_LIFE_MS = 1000;
 const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
-/** A disk takes at most 16 of these, so hung disks leave threads for the others. */
-const SERVER_THREADS = '128';
+/** A disk takes at most 16 threads, so hung disks leave some for the others. They share few heaps, to stay small. */
+const SERVER_ENVIRONMENT = { UV_THREADPOOL_SIZE: '128', MALLOC_ARENA_MAX: '2' };
+const SERVER_HEAP_FLAGS = ['--max-semi-space-size=2', '--heap-growing-percent=20'];
 
 /** How a server ended: by its own word, or by crashing. */
 type Ending = { failure?: Failure } | { crash: string };
@@ -137,8 +138,8 @@ export class Supervisor {
       (fd) => fd ?? ('ignore' as const),
     );
     const server = (this.server = forkOwn('server', {
-      env: { UV_THREADPOOL_SIZE: SERVER_THREADS },
-      execArgv: ['--max-semi-space-size=4'],
+      env: SERVER_ENVIRONMENT,
+      execArgv: SERVER_HEAP_FLAGS,
       stdio: ['ignore', 'ignore', this.logTarget.fd, 'ipc', ...inherited],
     }));
     let lastWord: Ending | undefined;
