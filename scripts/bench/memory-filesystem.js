@@ -67,12 +67,13 @@ export class MemoryFilesystem {
     this.readNow(node, offset, lengthBytes, reply);
   }
 
-  writeNow(_node, _handle, offset, lengthBytes, source) {
+  writeNow(_node, _handle, offset, address, lengthBytes) {
     if (offset + lengthBytes > this.sizeBytes) return false;
-    source.begin().push(this.address + offset, lengthBytes);
-    source.fill();
+    copyMemory(this.address + offset, address, lengthBytes);
     return true;
   }
+
+  afterReplies() {}
 
   async write(_node, _handle, offset, data) {
     if (offset >= this.sizeBytes) throw new SdbcError('ENOSPC', 'past the end of the disk');

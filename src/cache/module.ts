@@ -32,6 +32,10 @@ export class CacheModule implements SdModule {
     return new CachedDisk(this.arena, disk, device, inherited);
   }
 
+  catchUp(): void {
+    this.arena.store.completeSeals();
+  }
+
   /** Frees inherited pages that have found another keeper. */
   disinherit(cd: number): void {
     for (const { page } of this.inheritance.get(cd) ?? []) {

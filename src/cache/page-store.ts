@@ -17,6 +17,8 @@ export interface PageStore {
   readonly usablePages: number;
   /** Records, atomically, that a page holds dirty FBAs. Those must not change until it is unsealed. */
   seal(page: number, cd: number, block: number, mask: number): void;
+  /** Adds the data's checksums to the latest seals. It follows by itself in a microtask. */
+  completeSeals(): void;
   unseal(page: number): void;
   /** Frees the memory. A buffer that a caller has kept reads as zeros. */
   blank(): void;
@@ -33,6 +35,8 @@ export class VolatileStore implements PageStore {
   }
 
   seal(): void {}
+
+  completeSeals(): void {}
 
   unseal(): void {}
 

@@ -8,7 +8,6 @@ import { PINNABLE, RDBUF, RDWRBUF, WRBUF, WRTHRU } from '../sd/flags.js';
 import { fbasFor, Handle } from '../sd/handle.js';
 import type { SdLayer } from '../sd/sd.js';
 import type { ReadReply } from './filesystem.js';
-import type { WriteSource } from './write-source.js';
 
 const ZEROS = new Uint8Array(BLOCK_BYTES);
 
@@ -43,13 +42,12 @@ export class DiskBytes {
     sendBytes(copy, reply);
   }
 
-  writeNow(offset: number, lengthBytes: number, source: WriteSource): boolean {
+  writeNow(offset: number, address: number, lengthBytes: number): boolean {
     const aligned = offset % FBA_BYTES === 0 && lengthBytes % FBA_BYTES === 0;
     if (!this.disk.io?.absorbsWrites || !this.allocNow(offset, lengthBytes, aligned ? WRBUF : RDWRBUF)) return false;
     const handle = this.hitHandle;
     try {
-      handle.gather(offset, lengthBytes, source.begin());
-      source.fill();
+      handle.copyIn(offset, lengthBytes, address);
       void this.sd.write(handle, handle.fba, handle.lengthFbas);
     } finally {
       this.sd.freeBuf(handle);

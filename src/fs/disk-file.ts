@@ -8,7 +8,6 @@ import { DiskBytes, sendBytes } from './disk-bytes.js';
 import type { Attributes, FileHandle, NodeId, ReadReply } from './filesystem.js';
 import type { HandleTable, Truncation } from './handle-table.js';
 import { Latency } from './latency.js';
-import type { WriteSource } from './write-source.js';
 
 const KEEP_SIZE = 0x01;
 const PUNCH_HOLE = 0x02;
@@ -88,12 +87,12 @@ export class DiskFile {
     }
   }
 
-  writeNow(handle: FileHandle, offset: number, lengthBytes: number, source: WriteSource): boolean {
+  writeNow(handle: FileHandle, offset: number, address: number, lengthBytes: number): boolean {
     if (lengthBytes === 0 || offset + lengthBytes > this.disk.sizeBytes || this.zeroing) return false;
     if (this.truncations.size > 0 && this.skips(handle, offset)) return false;
     this.noteWrite(handle, offset, offset + lengthBytes);
     const startMs = this.latency.write.beginHit();
-    if (!this.bytes.writeNow(offset, lengthBytes, source)) return false;
+    if (!this.bytes.writeNow(offset, address, lengthBytes)) return false;
     this.latency.write.endHit(startMs);
     return true;
   }

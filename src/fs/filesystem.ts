@@ -1,6 +1,5 @@
 // The one interface that both FUSE transports serve. Failures are SdbcErrors, thrown or rejected.
 import type { IoVector } from '../os/io-vector.js';
-import type { WriteSource } from './write-source.js';
 
 /** Below 2^32. Node ids and file handles stay valid when the server restarts, and need no `forget`. */
 export type NodeId = number;
@@ -75,12 +74,15 @@ export interface Filesystem {
   blocks(node: NodeId): boolean;
 
   /** The hit path: takes every byte and returns true if it can without waiting. Otherwise `write` follows. */
-  writeNow(node: NodeId, handle: FileHandle, offset: number, lengthBytes: number, source: WriteSource): boolean;
+  writeNow(node: NodeId, handle: FileHandle, offset: number, address: number, lengthBytes: number): boolean;
   /**
    * Resolves to the number of bytes taken. `data` must stay unchanged until then. `durable` is for O_SYNC and
    * O_DSYNC, and such a write never goes to `writeNow`. The handle is 0 for the kernel's write-back of mapped pages.
    */
   write(node: NodeId, handle: FileHandle, offset: number, data: Uint8Array, durable: boolean): Promise<number>;
+
+  /** Does what writes have put off until their callers were answered. Without this call, a microtask does it. */
+  afterReplies(): void;
 
   sync(node: NodeId): Promise<void>;
   /** The handle is 0 for truncate(2) by path. A disk never shrinks, so report its attributes afresh afterwards. */

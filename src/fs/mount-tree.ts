@@ -21,7 +21,6 @@ import type { HandleTable } from './handle-table.js';
 import { CONTROL_DIRECTORY } from './image-argument.js';
 import { CONTROL_NODE, DISK_FILE, placeOf, serialOf } from './nodes.js';
 import type { Volumes } from './volumes.js';
-import type { WriteSource } from './write-source.js';
 
 /** The tree that users see. It sends each call to a disk file or to the control directory. */
 export class MountTree implements Filesystem {
@@ -96,14 +95,18 @@ export class MountTree implements Filesystem {
     return node === EVENTS_NODE;
   }
 
-  writeNow(node: NodeId, handle: FileHandle, offset: number, lengthBytes: number, source: WriteSource): boolean {
-    return isDisk(node) && this.disk(node).writeNow(handle, offset, lengthBytes, source);
+  writeNow(node: NodeId, handle: FileHandle, offset: number, address: number, lengthBytes: number): boolean {
+    return isDisk(node) && this.disk(node).writeNow(handle, offset, address, lengthBytes);
   }
 
   async write(node: NodeId, handle: FileHandle, offset: number, data: Uint8Array, durable: boolean): Promise<number> {
     if (isDisk(node)) return await this.disk(node).write(handle, offset, data, durable);
     await this.control.write(node, data);
     return data.length;
+  }
+
+  afterReplies(): void {
+    this.volumes.sd.catchUp();
   }
 
   async sync(node: NodeId): Promise<void> {

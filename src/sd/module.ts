@@ -11,6 +11,8 @@ export interface SdModule {
   /** The longest buffer that leaves room for others. */
   readonly comfortableFbas: number;
   attach(disk: Disk, device: BlockDevice): DiskIo;
+  /** Does now what writes have left to a microtask. */
+  catchUp?(): void;
 }
 
 /** One module's hold on one attached disk. */

@@ -217,6 +217,10 @@ export class SdLayer implements Sd {
     return this.descriptors.modules[this.module].comfortableFbas;
   }
 
+  catchUp(): void {
+    this.descriptors.modules.cache.catchUp?.();
+  }
+
   async setModule(module: ModuleName): Promise<void> {
     await this.descriptors.setModule(checkModule(module));
   }

@@ -7,7 +7,6 @@ import { afterAll, expect, test } from 'vitest';
 import { createNode } from '../../src/cache/node.js';
 import { DiskFile } from '../../src/fs/disk-file.js';
 import { HandleTable } from '../../src/fs/handle-table.js';
-import { MemorySource } from '../../src/fs/write-source.js';
 import { attachMedium } from '../../src/hba/image.js';
 import { IoVector } from '../../src/os/io-vector.js';
 import { addressOf, copyMemory } from '../../src/os/memory.js';
@@ -17,7 +16,6 @@ import { expectBytes, KIB, noise } from '../support/bytes.js';
 
 const CACHE_BYTES = 256 * KIB;
 const PUNCH_HOLE = 3;
-const source = new MemorySource();
 const stateDir = mkdtempSync(join(tmpdir(), 'sdbc-model-'));
 afterAll(() => rmSync(stateDir, { recursive: true }));
 
@@ -61,8 +59,7 @@ async function perform({ kind, range, value }, { sd, cd, file, medium, model }) 
     expectBytes(await read(file, offset, range.lengthBytes), model.bytes.subarray(offset, offset + lengthBytes));
   } else if (kind === 'write') {
     const data = noise(lengthBytes, value);
-    source.address = addressOf(data);
-    if (!file.writeNow(0, offset, lengthBytes, source)) await file.write(0, offset, data, false);
+    if (!file.writeNow(0, offset, addressOf(data), lengthBytes)) await file.write(0, offset, data, false);
     model.bytes.set(data, offset);
   } else if (kind === 'punch') {
     await file.allocate(0, PUNCH_HOLE, offset, range.lengthBytes);

@@ -68,8 +68,8 @@ class TestFilesystem extends MemoryFilesystem {
     }
   }
 
-  writeNow(node, handle, offset, lengthBytes, source) {
-    if (this.waits || !super.writeNow(node, handle, offset, lengthBytes, source)) return false;
+  writeNow(node, handle, offset, address, lengthBytes) {
+    if (this.waits || !super.writeNow(node, handle, offset, address, lengthBytes)) return false;
     this.calls.push({ call: 'write', handle, offset, durable: false });
     return true;
   }

@@ -30,6 +30,14 @@ export function sealOf(words: BigInt64Array, at: number, cd: number, block: numb
     const from = at + runStart(rest) * FBA_WORDS;
     add(words, from, from + runLength(rest) * FBA_WORDS);
   }
-  const where = mix(mix(mix(1, cd | (mask << 16)), block | 0), (block / 2 ** 32) | 0);
-  return (mix(mix(mix(where, halves[0]), halves[1]), 0) & ~0xff) | mask;
+  return (mix(mix(mix(placeHash(cd, block, mask), halves[0]), halves[1]), 0) & ~0xff) | mask;
+}
+
+/** The seal of a page whose data has not been summed yet. */
+export function provisionalSealOf(cd: number, block: number, mask: number): number {
+  return (mix(placeHash(cd, block, mask), 0) & ~0xff) | mask;
+}
+
+function placeHash(cd: number, block: number, mask: number): number {
+  return mix(mix(mix(1, cd | (mask << 16)), block | 0), (block / 2 ** 32) | 0);
 }

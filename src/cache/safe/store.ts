@@ -3,7 +3,7 @@ import { blankMemory, mapMemory, syncMemory, unmapMemory, viewMemory } from '../
 import { BLOCK_BYTES, type DirtyBlock } from '../../sd/blocks.js';
 import { PageMemory } from '../../sd/page-memory.js';
 import type { PageStore, SealedPage } from '../page-store.js';
-import { sealOf } from './checksum.js';
+import { provisionalSealOf, sealOf } from './checksum.js';
 import { Entry } from './entry.js';
 import {
   CLOSING_AT,
@@ -17,6 +17,7 @@ import {
 } from './format.js';
 
 const PAGE_WORDS = BLOCK_BYTES / 8;
+const MAX_PROVISIONAL = 256;
 const VIEW_SHIFT = 18;
 const VIEW_PAGES = 1 << VIEW_SHIFT;
 
@@ -41,6 +42,14 @@ export class Store implements PageStore {
   private readonly headerWords: Int32Array;
   private readonly records: Int32Array;
   private readonly words: BigInt64Array[] = [];
+
+  private readonly provisional = new Int32Array(MAX_PROVISIONAL);
+  private provisionalCount = 0;
+  private completionQueued = false;
+  private readonly completeLater = (): void => {
+    this.completionQueued = false;
+    this.completeSeals();
+  };
 
   /** Throws UnreadableStore. The descriptor is not needed afterwards. */
   constructor(fd: number) {
@@ -83,7 +92,22 @@ export class Store implements PageStore {
     this.records[at + 1] = block / 2 ** 32;
     this.records[at + 2] = cd | (~cd << 16);
     // Stores to one typed array keep their order, and a kill stops the thread between two instructions.
-    this.records[at + 3] = this.sealFor(page, cd, block, mask);
+    this.records[at + 3] = provisionalSealOf(cd, block, mask);
+    if (this.provisionalCount === this.provisional.length) this.completeSeals();
+    this.provisional[this.provisionalCount++] = page;
+    if (!this.completionQueued) queueMicrotask(this.completeLater);
+    this.completionQueued = true;
+  }
+
+  completeSeals(): void {
+    while (this.provisionalCount > 0) {
+      const page = this.provisional[--this.provisionalCount];
+      const at = page * 4;
+      // It may have been freed since, or sealed again for another block.
+      const mask = this.records[at + 3] & 0xff;
+      if (mask !== 0)
+        this.records[at + 3] = this.sealFor(page, this.records[at + 2] & 0xffff, this.blockOf(page), mask);
+    }
   }
 
   unseal(page: number): void {
@@ -123,9 +147,12 @@ export class Store implements PageStore {
     let damaged = sealed.get(-1)?.length ?? 0;
     for (const page of sealed.get(cd) ?? []) {
       const at = page * 4;
-      const block = (this.records[at] >>> 0) + (this.records[at + 1] >>> 0) * 2 ** 32;
+      const block = this.blockOf(page);
       const mask = this.records[at + 3] & 0xff;
-      if (mask === 0 || (checksData && this.records[at + 3] !== this.sealFor(page, cd, block, mask))) damaged++;
+      const seal = this.records[at + 3];
+      const isSound =
+        !checksData || seal === provisionalSealOf(cd, block, mask) || seal === this.sealFor(page, cd, block, mask);
+      if (mask === 0 || !isSound) damaged++;
       else if (intact.has(block)) spares.push(page);
       else intact.set(block, { page, block, mask });
     }
@@ -153,15 +180,22 @@ export class Store implements PageStore {
   }
 
   sync(): void {
+    this.completeSeals();
     syncMemory(this.address, this.totalBytes);
   }
 
   blank(): void {
+    this.completeSeals();
     blankMemory(this.address, this.totalBytes);
   }
 
   unmap(): void {
+    this.completeSeals();
     unmapMemory(this.address, this.totalBytes);
+  }
+
+  private blockOf(page: number): number {
+    return (this.records[page * 4] >>> 0) + (this.records[page * 4 + 1] >>> 0) * 2 ** 32;
   }
 
   private sealFor(page: number, cd: number, block: number, mask: number): number {

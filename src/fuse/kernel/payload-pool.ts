@@ -1,7 +1,6 @@
 // Keeps the bytes of writes that have to wait, as the next request overwrites the buffer that they came in.
-import type { WriteSource } from '../../fs/write-source.js';
 import { lazyFunction } from '../../os/libc.js';
-import { mapMemory, viewMemory } from '../../os/memory.js';
+import { copyMemory, mapMemory, viewMemory } from '../../os/memory.js';
 
 const MADV_DONTNEED = 4;
 const SMALLEST_BYTES = 4096;
@@ -20,10 +19,9 @@ export class PayloadPool {
   private readonly idleBySize = new Map<number, { resident: Payload[]; emptied: Payload[] }>();
   private idleResidentBytes = 0;
 
-  keep(source: WriteSource, lengthBytes: number): Payload {
+  keep(fromAddress: number, lengthBytes: number): Payload {
     const payload = this.take(Math.max(SMALLEST_BYTES, 2 ** Math.ceil(Math.log2(lengthBytes))));
-    source.begin().push(payload.address, lengthBytes);
-    source.fill();
+    copyMemory(payload.address, fromAddress, lengthBytes);
     return payload;
   }
 

@@ -84,7 +84,6 @@ export class ReadLoop {
         // Twice the spin, because a gap that we slept through includes the time to wake.
         this.spinning = this.maySpin && nowMs - this.lastActiveMs < 2 * SPIN_MS;
         handler.dispatch();
-        intake.finish();
         this.lastActiveMs = nowMs = performance.now();
         continue;
       }

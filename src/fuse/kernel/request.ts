@@ -7,7 +7,7 @@ const PAGE_BYTES = 4096;
 /** Where the arguments start, after `fuse_in_header`. */
 const BODY = 10;
 /** The header and `fuse_write_in`. */
-export const PAYLOAD_AT_BYTES = 80;
+const PAYLOAD_AT_BYTES = 80;
 
 /** The 64-bit number that a reply must quote. A double cannot hold it: a resent request has the top bit set. */
 export interface RequestId {

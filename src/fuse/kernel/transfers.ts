@@ -48,20 +48,21 @@ export function write(session: Session): void {
   const { node, offset, lengthBytes } = request;
   const handle = request.isPageWriteBack ? 0 : request.handle;
   const durable = (request.fileFlags & O_DSYNC) !== 0;
-  if (durable || !session.fs.writeNow(node, handle, offset, lengthBytes, session.intake.payload)) {
+  if (durable || !session.fs.writeNow(node, handle, offset, request.payloadAddress, lengthBytes)) {
     writeLater(session, handle, durable);
   } else if (request.isDirect && session.cachedRanges.mayHold(node, offset, lengthBytes)) {
     dropPagesThenReply(session, node, offset, lengthBytes);
   } else {
     session.replies.written(request, lengthBytes);
+    if (!session.intake.hasMore) session.fs.afterReplies();
   }
 }
 
 function writeLater(session: Session, handle: FileHandle, durable: boolean): void {
   const { fs, payloads, cachedRanges } = session;
-  const { node, offset, lengthBytes, isDirect } = session.request;
+  const { node, offset, lengthBytes, payloadAddress, isDirect } = session.request;
   session.defer(async (id) => {
-    const payload = payloads.keep(session.intake.payload, lengthBytes);
+    const payload = payloads.keep(payloadAddress, lengthBytes);
     let takenBytes: number;
     try {
       takenBytes = await fs.write(node, handle, offset, payload.memory.subarray(0, lengthBytes), durable);

@@ -2,7 +2,6 @@
 import { constants } from 'node:fs';
 import type { Attributes, FileHandle, Filesystem, NodeId, ReadReply } from '../../fs/filesystem.js';
 import { errnoNumber, SdbcError } from '../../os/errors.js';
-import { MemorySource } from '../../fs/write-source.js';
 import { IoVector } from '../../os/io-vector.js';
 import { addressOf, copyMemory } from '../../os/memory.js';
 import { BLOCK_BYTES, errnoFor, type ErrorListener, MAX_NAME_BYTES, refuseChange } from '../transport.js';
@@ -22,7 +21,6 @@ const MAX_BLOCKED_READS = THREAD_COUNT / 2;
 const FORBIDDEN = ['create', 'mknod', 'mkdir', 'symlink', 'link', 'unlink', 'rmdir', 'rename'];
 
 const vector = new IoVector();
-const source = new MemorySource();
 
 /** Copies a read's bytes into the binding's buffer. */
 class CopyReply implements ReadReply {
@@ -104,8 +102,7 @@ export function operationsFor(fs: Filesystem, files: OpenFiles, binding: Binding
   function write(handle: FileHandle, data: Buffer, offset: number): number | Promise<number> {
     const { node, durable } = files.get(handle);
     const writer = binding.isPageWriteBack() ? 0 : handle;
-    source.address = addressOf(data);
-    if (!durable && fs.writeNow(node, writer, offset, data.length, source)) return data.length;
+    if (!durable && fs.writeNow(node, writer, offset, addressOf(data), data.length)) return data.length;
     return fs.write(node, writer, offset, data, durable);
   }
 
