@@ -7,7 +7,7 @@ import { MemoryFilesystem } from './memory-filesystem.js';
 
 /** Mounts, unless the options hold the `fd` of a mount. */
 export async function serve(fs, { transport, ...given }) {
-  const options = { readOnly: false, allowOther: false, poll: true, onError: console.error, ...given };
+  const options = { allowOther: false, poll: true, onError: console.error, ...given };
   if (transport === 'fuse-native') return mountNative(fs, options);
   return serveKernel(fs, { ...options, fd: options.fd ?? (await mountFuseDevice(options.mountpoint, options)) });
 }

@@ -1,7 +1,6 @@
 import { homedir } from 'node:os';
 import { resolve } from 'node:path';
-import type { ImageArgument } from '../daemon/config.js';
-import { parseImageArgument } from '../fs/image-argument.js';
+import { parseImageArgument, type ImageArgument } from '../fs/image-argument.js';
 import { messageOf } from '../os/errors.js';
 import { defaultStateDir } from '../os/state-dir.js';
 import { UsageError } from './command.js';

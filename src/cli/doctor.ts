@@ -1,5 +1,6 @@
+import { alignColumns } from '../fs/control/table.js';
 import { examineMachine } from './doctor-checks.js';
-import { alignColumns, printLine } from './output.js';
+import { printLine } from './output.js';
 
 export async function run(): Promise<void> {
   const findings = [...(await examineMachine())];

@@ -1,7 +1,7 @@
 import type { DiskStatus } from '../fs/control/status.js';
 import type { FileStats } from '../fs/control/stats.js';
 import { type Buckets, percentileUs } from '../fs/latency.js';
-import { alignColumns } from './output.js';
+import { alignColumns } from '../fs/control/table.js';
 import { MIB } from './size.js';
 
 const HEADINGS = 'DISK R/S W/S RMIB/S WMIB/S RHIT% WHIT% DIRTY PINNED R-P50 R-P99 W-P50 W-P99'.split(' ');

@@ -1,8 +1,9 @@
 import { readStatus } from '../daemon/client.js';
+import { alignColumns } from '../fs/control/table.js';
 import { quote } from '../os/errors.js';
 import { resolveMountpoint } from '../os/mount.js';
 import type { Invocation } from './command.js';
-import { alignColumns, printLine } from './output.js';
+import { printLine } from './output.js';
 import { formatSize } from './size.js';
 import type { statusOptions } from './table.js';
 

@@ -11,7 +11,7 @@ const stateDirOption = {
 const generationDirOption = {
   'generation-dir': {
     value: 'DIR',
-    summary: 'A directory that both nodes of a pair see, for disks that are not files (default: the state directory)',
+    summary: 'A directory that both nodes of a pair see, for disks that are not files',
   },
 } as const satisfies Options;
 

@@ -2,7 +2,6 @@ import type { ImageArgument } from '../fs/image-argument.js';
 import type { ImageFormat } from '../hba/formats.js';
 import type { Endpoint } from '../mirror/tls.js';
 
-export type { ImageArgument };
 export type TransportName = 'kernel' | 'fuse-native';
 export type LogLevel = 'trace' | 'debug' | 'info' | 'warn' | 'error' | 'fatal' | 'silent';
 

@@ -2,8 +2,8 @@ import type { CacheNode } from '../cache/node.js';
 import type { Reporter } from '../cache/safe/charge.js';
 import { runFence } from '../mirror/fence.js';
 import { Pair } from '../mirror/pair.js';
-import { recordFileFor } from '../mirror/record.js';
-import { formatEndpoint, nodeName, TlsNetwork } from '../mirror/tls.js';
+import { sharedRecordFileFor } from '../mirror/record.js';
+import { formatEndpoint, isLoopback, nodeName, TlsNetwork } from '../mirror/tls.js';
 import type { MountConfig, PairConfig } from './config.js';
 
 export type PairMaker = (node: CacheNode, reporter: Reporter, onChanged: () => void) => Pair;
@@ -14,7 +14,7 @@ export function pairMaker(config: MountConfig, { listen, peer, key, fence }: Pai
       node: nodeName(listen, peer),
       network: new TlsNetwork(listen, peer, Buffer.from(key, 'base64')),
       reporter,
-      recordFileFor: (info) => recordFileFor(info, config),
+      recordFileFor: (info) => sharedRecordFileFor(info, config, isLoopback(peer)),
       fence: fence && (() => runFence(fence.words, formatEndpoint(peer), fence.cwd)),
       onChanged,
     });

@@ -164,7 +164,7 @@ export class Server {
       if (kernel.canResume) resumeMinor = kernel.protocolMinor;
     } else {
       const { mountNative } = await import('../fuse/native/index.js');
-      ({ closed } = await mountNative(this.tree, { mountpoint, readOnly: false, allowOther, onError }));
+      ({ closed } = await mountNative(this.tree, { mountpoint, allowOther, onError }));
     }
     this.mountDevice = findMount(mountpoint)?.device;
     await sendToParent({ type: 'ready', resumeMinor });

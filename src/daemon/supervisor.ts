@@ -193,9 +193,7 @@ export class Supervisor {
   /** The other transport mounts from within the server. */
   private async mountAfresh(): Promise<void> {
     if (this.config.transport !== 'kernel') return;
-    // Not read-only even for read-only disks: the control files must stay writable.
     this.fuseFd = await mountFuseDevice(this.config.mountpoint, {
-      readOnly: false,
       allowOther: this.config.allowOther,
     });
     this.handlesFd = createSharedMemory(HANDLE_TABLE_BYTES);

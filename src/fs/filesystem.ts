@@ -40,11 +40,9 @@ export interface ReadReply {
   send(): void;
 }
 
-/** Tells the kernel that what it has cached is out of date. A transport that cannot do so must not let it cache. */
+/** Tells the kernel that what it has cached is out of date. A transport lets it cache no names or attributes. */
 export interface KernelCache {
-  /** Content and attributes. */
   dropNode(node: NodeId): Promise<void>;
-  dropEntry(parent: NodeId, name: string): Promise<void>;
 }
 
 export interface Filesystem {

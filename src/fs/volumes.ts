@@ -6,11 +6,11 @@ import type { Disk } from '../sd/disk.js';
 import type { SdLayer } from '../sd/sd.js';
 import type { Storage, StorageInfo } from '../sd/storage.js';
 import { DiskFile } from './disk-file.js';
-import { ROOT_NODE, type KernelCache } from './filesystem.js';
+import type { KernelCache } from './filesystem.js';
 import type { HandleTable } from './handle-table.js';
 import type { ImageArgument } from './image-argument.js';
 import { Latency } from './latency.js';
-import { DEVICES_NODE, diskNode } from './nodes.js';
+import { diskNode } from './nodes.js';
 
 export interface Volume {
   readonly name: string;
@@ -143,8 +143,6 @@ export class Volumes {
     volume.file.forget();
     this.closedLatency.add(volume.file.latency);
     this.options.peer?.unshare(volume.disk);
-    await this.kernelCache?.dropEntry(ROOT_NODE, volume.name);
-    await this.kernelCache?.dropEntry(DEVICES_NODE, volume.name);
   }
 
   async dropKernelCache({ file }: Volume): Promise<void> {

@@ -4,8 +4,8 @@ import type { CacheNode } from '../cache/node.js';
 import type { Reporter } from '../cache/safe/charge.js';
 import { SdbcError } from '../os/errors.js';
 import { Pair } from './pair.js';
-import { recordFileFor } from './record.js';
-import { formatEndpoint, MIN_KEY_BYTES, nodeName, TlsNetwork, type Endpoint } from './tls.js';
+import { sharedRecordFileFor } from './record.js';
+import { formatEndpoint, MIN_KEY_BYTES, isLoopback, nodeName, TlsNetwork, type Endpoint } from './tls.js';
 
 export interface SdPairOptions {
   readonly listen: Endpoint;
@@ -36,7 +36,7 @@ export function joinPair(node: CacheNode, options: SdPairOptions, stateDir: stri
     node: nodeName(listen, peer),
     network: new TlsNetwork(listen, peer, Buffer.from(key)),
     reporter,
-    recordFileFor: (info) => recordFileFor(info, { stateDir, generationDir }),
+    recordFileFor: (info) => sharedRecordFileFor(info, { stateDir, generationDir }, isLoopback(peer)),
     fence,
   });
   const started = pair.start();

@@ -55,6 +55,13 @@ export function recordFileFor({ location, hasLocks }: StorageInfo, places: Recor
   return new DiskRecordFile(join(places.generationDir ?? places.stateDir, name + SUFFIX));
 }
 
+/** Two machines with a record each would both take the disk for free, so there the place must be chosen. */
+export function sharedRecordFileFor(info: StorageInfo, places: RecordPlaces, onOneMachine: boolean): RecordFile {
+  if (info.hasLocks || onOneMachine || places.generationDir !== undefined) return recordFileFor(info, places);
+  const cure = 'give --generation-dir a directory that both nodes see';
+  throw new SdbcError('EINVAL', `${quote(info.location)} is not a file, so it has no place for its record; ${cure}`);
+}
+
 function checked({ id, generation, tenure, holder, dirtyAt }: GenerationRecord): GenerationRecord & { crc: number } {
   const fields = { version: RECORD_VERSION, id, generation, tenure, holder, dirtyAt };
   return { ...fields, crc: crc32(JSON.stringify(fields)) };

@@ -111,3 +111,7 @@ function wrap(socket: TLSSocket, remote: string): Connection {
     close: () => socket.destroy(),
   };
 }
+
+export function isLoopback({ host }: Endpoint): boolean {
+  return /^(localhost|::1|127\.[\d.]+)$/.test(host);
+}

@@ -9,13 +9,12 @@ import { FILESYSTEM_NAME, findMount } from './mount-table.js';
 export { isDeadMount } from './mount-probe.js';
 export { findMount, listMounts, type MountEntry, resolveMountpoint } from './mount-table.js';
 
+/** A mount is never read-only, even if its disks are: the control files must stay writable. */
 export interface MountOptions {
-  readonly readOnly: boolean;
   readonly allowOther: boolean;
 }
 
 const IS_DARWIN = process.platform === 'darwin';
-const MS_RDONLY = 1;
 const MS_NOSUID = 2;
 const MS_NODEV = 4;
 const MNT_DETACH = 2;
@@ -63,7 +62,6 @@ export function libfuseOptions(options: MountOptions): string[] {
     ...(IS_DARWIN ? [] : [`subtype=${FILESYSTEM_NAME}`]),
     'nosuid',
     'nodev',
-    ...(options.readOnly ? ['ro'] : []),
     ...accessOptions(options),
   ];
 }
@@ -91,7 +89,7 @@ function openFuseDevice(): number {
 }
 
 function mountAsRoot(fd: number, mountpoint: string, options: MountOptions): number {
-  const flags = MS_NOSUID | MS_NODEV | (options.readOnly ? MS_RDONLY : 0);
+  const flags = MS_NOSUID | MS_NODEV;
   const data = [`fd=${fd}`, 'rootmode=40000', 'user_id=0', `group_id=${process.getegid!()}`, ...accessOptions(options)];
   if (mount(FILESYSTEM_NAME, mountpoint, `fuse.${FILESYSTEM_NAME}`, flags, data.join(',')) < 0)
     throw lastError('mount');

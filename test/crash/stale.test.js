@@ -94,9 +94,12 @@ test('a loop device that has been given another file does not get the data', asy
   const box = crashBox();
   box.image('disk.img', MIB);
   const other = box.image('other.img', MIB);
-  const { device } = await box.loopDevice('disk.img');
+  // The lowest free device would go to another test as soon as it is detached.
+  const device = '/dev/loop200';
+  await box.sh('losetup "$1" disk.img', device);
+  box.defer(() => box.sh('losetup --detach "$1"', device));
   await deadMount(box, `disk.img=${device}`, 'mnt');
-  await box.sh('losetup --detach "$1"; losetup "$1" other.img', device);
+  await box.sh('losetup --detach "$1"; until losetup "$1" other.img; do sleep 0.1; done', device);
   expectRefusal(await box.sdbc('recover', device), 1, /replaced/);
   await expectContent(other, Buffer.alloc(MIB));
 });

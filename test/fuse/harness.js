@@ -50,7 +50,7 @@ export function makeScratch(sizeBytes = 16 * MIB) {
 
 /** Mounts as a supervisor does. */
 export async function holdMount({ mountpoint }) {
-  const fd = await mountFuseDevice(mountpoint, { readOnly: false, allowOther: false });
+  const fd = await mountFuseDevice(mountpoint, { allowOther: false });
   onTestFinished(() => closeSync(fd));
   return fd;
 }

@@ -5,7 +5,7 @@ import { parseMountInfo } from '../../dist/os/mount-table.js';
 import { findMount, isDeadMount, mountFuseDevice, resolveMountpoint, unmount } from '../../dist/os/mount.js';
 import { holdMount, makeScratch, run } from './harness.js';
 
-const OPTIONS = { readOnly: false, allowOther: false };
+const OPTIONS = { allowOther: false };
 
 test('reads the mount table’s escapes and optional fields', () => {
   const line = String.raw`36 35 0:40 / /a\040b\012\134040 rw shared:1 master:2 - fuse.sdbc sdbc rw,user_id=7,group_id=8`;

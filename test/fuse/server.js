@@ -101,7 +101,7 @@ const commands = {
   get: (field) => fs[field],
   failWith: (code) => void (fs.failure = code),
   dropDisk: () => fs.kernelCache.dropNode(DISK_NODE),
-  removeEvents: () => fs.kernelCache.dropEntry(1, fs.entries.pop().name),
+  removeEvents: () => void fs.entries.pop(),
   hold: () => void (fs.gate = new Promise((resolve) => (openGate = resolve))),
   /** What is already held stays held. */
   stopHolding: () => void (fs.gate = undefined),

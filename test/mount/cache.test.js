@@ -25,6 +25,19 @@ function writeCalls(pid) {
 }
 
 describe.each(transports)('the cache over $name', (transport) => {
+  test('prefetch loads a range or the whole disk, and refuses what is not on it', async () => {
+    const box = sandbox(transport);
+    box.image('disk.img', noise(4 * MIB));
+    const mount = await box.mount('disk.img', 'mnt');
+    await mount.set('dev/disk.img/prefetch', '2048 1024\n');
+    expect((await mount.stats()).diskReadBytes).toBe(512 * KIB);
+    await mount.set('dev/disk.img/prefetch', 'ALL');
+    await readDirectly(box, mount.disk());
+    expect(await mount.stats()).toMatchObject({ diskReadBytes: 4 * MIB, readMisses: 0 });
+    for (const text of ['8192 1', '1', '-1 8', 'some'])
+      await expectErrno(mount.set('dev/disk.img/prefetch', text), 'EINVAL');
+  });
+
   test('writes return before the image has them, rereads are hits, and the flusher follows by itself', async () => {
     const box = sandbox(transport);
     const image = box.image('disk.img', noise(MIB));

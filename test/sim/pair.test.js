@@ -59,6 +59,6 @@ test('a seed always gives the same schedule', async () => {
 test.each(Object.keys(rules))('the simulation fails without the rule that %s', async (rule) => {
   const [violation, remove] = rules[rule];
   onTestFinished(remove());
-  const { failure } = await simulate(pair, 1, 1000);
+  const { failure } = await simulate(pair, 1, 1000, violation);
   expect(failure?.violation).toMatch(violation);
 });

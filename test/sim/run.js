@@ -6,8 +6,8 @@ import { World } from './world.js';
 
 const LIMIT_MS = 600_000;
 
-/** Runs a scenario once for each seed, and stops at the first that breaks a rule. */
-export async function simulate(scenario, firstSeed, count) {
+/** Runs a scenario once for each seed, and stops at the first that breaks a rule in a way that `sought` matches. */
+export async function simulate(scenario, firstSeed, count, sought = /./) {
   const root = mkdtempSync(join(existsSync('/dev/shm') ? '/dev/shm' : tmpdir(), 'sim-'));
   const counts = {};
   try {
@@ -21,7 +21,7 @@ export async function simulate(scenario, firstSeed, count) {
       unmapAllStores();
       for (const machine of machines) machine.dispose();
       for (const [what, times] of Object.entries(world.counts)) counts[what] = (counts[what] ?? 0) + times;
-      if (world.violations.length > 0)
+      if (sought.test(world.violations[0] ?? ''))
         return { counts, failure: { seed, violation: world.violations[0] }, trace: world.trace };
     }
     return { counts };

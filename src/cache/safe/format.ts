@@ -22,7 +22,7 @@
 //
 // Order of writes. An entry is complete before any record names it, and is cleared after the last is free. A page's
 // data and its record's other fields are written while the record is free; the seal comes last, as one word. A
-// seal is at first provisional, covering the record alone, so that a writer need not wait for its data to be summed. A
+// seal may at first be provisional, covering the record alone, so that a writer need not wait for its data to be summed. A
 // sealed page never changes in its dirty FBAs. A block's new page is sealed before its old one is freed, so a kill can
 // leave two, of which either is right: the write that made the second was not acknowledged.
 import { crc32 } from 'node:zlib';

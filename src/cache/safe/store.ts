@@ -45,6 +45,8 @@ export class Store implements PageStore {
 
   private readonly provisional = new Int32Array(MAX_PROVISIONAL);
   private provisionalCount = 0;
+  /** Until the checksum has been compiled it takes milliseconds, and no seal should stay provisional for that long. */
+  private pagesUntilWarm = 4096;
   private completionQueued = false;
   private readonly completeLater = (): void => {
     this.completionQueued = false;
@@ -92,6 +94,11 @@ export class Store implements PageStore {
     this.records[at + 1] = block / 2 ** 32;
     this.records[at + 2] = cd | (~cd << 16);
     // Stores to one typed array keep their order, and a kill stops the thread between two instructions.
+    if (this.pagesUntilWarm > 0) {
+      this.pagesUntilWarm--;
+      this.records[at + 3] = this.sealFor(page, cd, block, mask);
+      return;
+    }
     this.records[at + 3] = provisionalSealOf(cd, block, mask);
     if (this.provisionalCount === this.provisional.length) this.completeSeals();
     this.provisional[this.provisionalCount++] = page;

@@ -7,7 +7,7 @@ import { formatHints, nonsense, parseHints, parseKeyword } from './input.js';
 import { metricsOf } from './metrics.js';
 import { nodeStats, resetNodeStats } from './stats.js';
 import { statusOf } from './status.js';
-import { formatTable } from './table.js';
+import { alignColumns } from './table.js';
 
 /** Its reads block, so the tree serves it apart. */
 export const EVENTS_FILE: ControlFile<Mount> = { name: 'events', read: () => '' };
@@ -71,5 +71,5 @@ function deviceTable(mount: Mount): string {
     hints.join(',') || 'none',
     /\p{Cc}/u.test(path) ? quote(path) : path,
   ]);
-  return formatTable([['CD', 'NAME', 'STATE', 'SIZE', 'DIRTY', 'PINNED', 'HINTS', 'PATH'], ...rows]);
+  return alignColumns([['CD', 'NAME', 'STATE', 'SIZE', 'DIRTY', 'PINNED', 'HINTS', 'PATH'], ...rows]).join('\n');
 }

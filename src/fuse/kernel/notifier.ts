@@ -25,9 +25,6 @@ export class Notifier implements KernelCache {
     if (this.cachedRanges.mayHaveReaders(node)) await this.dropPages(node, 0, 0);
   }
 
-  /** Our replies let the kernel cache no names. */
-  async dropEntry(): Promise<void> {}
-
   async dropPages(node: NodeId, offset: number, lengthBytes: number): Promise<void> {
     if (!this.helper?.usable) this.helper = new Helper(this.fd);
     const code = await this.helper.send(node, dropPagesNotification(node, offset, lengthBytes));

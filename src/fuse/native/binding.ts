@@ -30,7 +30,7 @@ interface Fuse {
 type FuseClass = new (mountpoint: string, operations: Operations, options: object) => Fuse;
 
 function start(fuse: Fuse, options: string[]): Promise<void> {
-  // Neither binding can pass `ro`, and fuse-native drops timeouts of 0.
+  // Neither binding can pass all of ours, and fuse-native drops timeouts of 0.
   fuse._fuseOptions = () => `-o${options.join(',')}`;
   return new Promise((resolve, reject) => fuse.mount((error) => (error ? reject(error) : resolve())));
 }

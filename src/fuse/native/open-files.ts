@@ -65,7 +65,4 @@ export class OpenFiles implements KernelCache {
       this.beingDropped.splice(this.beingDropped.indexOf(node), 1);
     }
   }
-
-  /** The mount's options keep the kernel from caching names. */
-  async dropEntry(): Promise<void> {}
 }
