@@ -322,5 +322,5 @@ function pagesForWrite(handle: Handle): number {
 
 /** A stream that goes on within a block has not used that block again. */
 function seenBlocks(streams: Streams, fba: number): number {
-  return fba % BLOCK_FBAS !== 0 && streams.find(fba) ? 1 : 0;
+  return fba % BLOCK_FBAS !== 0 && streams.continuesAt(fba) ? 1 : 0;
 }

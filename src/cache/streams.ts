@@ -3,6 +3,7 @@ import type { Access } from './replacement.js';
 const STREAM_COUNT = 12;
 /** A run shorter than this may be chance. */
 const STREAM_FBAS = 64;
+/** A stream outlives this many random accesses between two of its own. */
 const STREAM_GRACE_USES = 256;
 
 export class Stream {
@@ -14,43 +15,49 @@ export class Stream {
   requests = 0;
   /** Whether it has lately wanted what was not cached. */
   misses = false;
-  lastUse = 0;
 }
 
-/** Tells sequential access from random, for several streams at once. */
+/** Tells sequential access from random, for several streams at once. Every hit comes through here. */
 export class Streams {
   private readonly streams = Array.from({ length: STREAM_COUNT }, () => new Stream());
+  /** For each stream, its `nextFba` and then until which use it is worth keeping: all that a search touches. */
+  private readonly keys = new Float64Array(2 * STREAM_COUNT).fill(-1);
   private uses = 0;
 
-  /** The stream that an access at `fba` continues. */
-  find(fba: number): Stream | undefined {
-    for (const stream of this.streams) if (stream.nextFba === fba) return stream;
-    return undefined;
+  continuesAt(fba: number): boolean {
+    return this.indexOf(fba) >= 0;
   }
 
   accessAt(fba: number): Access {
-    return (this.find(fba)?.lengthFbas ?? 0) >= STREAM_FBAS ? 'stream' : 'random';
+    const index = this.indexOf(fba);
+    return index >= 0 && this.streams[index].lengthFbas >= STREAM_FBAS ? 'stream' : 'random';
   }
 
   note(fba: number, lengthFbas: number): Stream {
-    const stream = this.find(fba) ?? this.restartOne();
-    stream.nextFba = fba + lengthFbas;
+    const found = this.indexOf(fba);
+    const index = found >= 0 ? found : this.leastWorthKeeping();
+    const stream = this.streams[index];
+    if (found < 0) {
+      stream.lengthFbas = stream.aheadBlock = stream.requests = 0;
+      stream.misses = false;
+    }
+    this.keys[2 * index] = stream.nextFba = fba + lengthFbas;
+    this.keys[2 * index + 1] = ++this.uses + (found >= 0 ? STREAM_GRACE_USES : 0);
     stream.lengthFbas += lengthFbas;
     stream.requests++;
-    stream.lastUse = ++this.uses;
     return stream;
   }
 
-  private restartOne(): Stream {
-    let oldest = this.streams[0];
-    for (const stream of this.streams) if (worth(stream) < worth(oldest)) oldest = stream;
-    oldest.lengthFbas = oldest.aheadBlock = oldest.requests = 0;
-    oldest.misses = false;
-    return oldest;
+  private indexOf(fba: number): number {
+    for (let index = 0; index < STREAM_COUNT; index++) if (this.keys[2 * index] === fba) return index;
+    return -1;
   }
-}
 
-/** Random accesses replace one another first, so that a stream outlives many of them between two of its own. */
-function worth({ lastUse, requests }: Stream): number {
-  return requests > 1 ? lastUse + STREAM_GRACE_USES : lastUse;
+  private leastWorthKeeping(): number {
+    let least = 0;
+    for (let index = 1; index < STREAM_COUNT; index++) {
+      if (this.keys[2 * index + 1] < this.keys[2 * least + 1]) least = index;
+    }
+    return least;
+  }
 }

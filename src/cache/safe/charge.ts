@@ -24,7 +24,8 @@ import type { Claim } from './ownership.js';
 import type { Places } from './place.js';
 import { bytesOf, clipped, replay } from './replay.js';
 import { saveBlocks } from './saved.js';
-import { foreignChange, REPLACED, stamped, StampKeeper } from './stamp.js';
+import { foreignChange, REPLACED, StampKeeper } from './stamp.js';
+import { StampedDevice } from './stamped-device.js';
 
 export interface Reporter {
   /** Something that the user should hear of, such as recovered data. */
@@ -58,7 +59,7 @@ export class Charge {
     private readonly options: CustodyOptions,
   ) {
     this.keeper = new StampKeeper(disk, connected.device, connected.info);
-    this.device = stamped(connected.device, this.keeper);
+    this.device = new StampedDevice(connected.device, this.keeper);
     this.leftovers = connected.findings.leftovers;
   }
 

@@ -2,7 +2,7 @@
 // writes are under way, a span of time. For storage without one it is the checksums of a few witness blocks.
 import { crc32 } from 'node:zlib';
 import type { Timer } from '../../os/clock.js';
-import { AbandonedTransfer, FBA_BYTES, type BlockDevice } from '../../scsi/block-device.js';
+import { AbandonedTransfer, type BlockDevice } from '../../scsi/block-device.js';
 import { BLOCK_BYTES, BLOCK_FBAS, blockOf } from '../../sd/blocks.js';
 import type { Disk } from '../../sd/disk.js';
 import type { StorageInfo } from '../../sd/storage.js';
@@ -167,36 +167,4 @@ export class StampKeeper {
       await Promise.all([...this.entries].flatMap(([entry, blocks]) => blocks.map((at, i) => renew(entry, at, i))));
     }
   }
-}
-
-/** The device as the modules get it: every change goes through the keeper. */
-export function stamped(device: BlockDevice, keeper: StampKeeper): BlockDevice {
-  return {
-    get sizeBytes() {
-      return device.sizeBytes;
-    },
-    get sectorBytes() {
-      return device.sectorBytes;
-    },
-    get readOnly() {
-      return device.readOnly;
-    },
-    get geometry() {
-      return device.geometry;
-    },
-    read: (fba, data) => device.read(fba, data),
-    write(fba, data, durable) {
-      const lengthFbas = data.reduce((sum, segment) => sum + segment.length, 0) / FBA_BYTES;
-      return keeper.around(fba, lengthFbas, () => device.write(fba, data, durable));
-    },
-    sync: () => keeper.around(0, 0, () => device.sync()),
-    zero: (fba, lengthFbas) => keeper.around(fba, lengthFbas, () => device.zero(fba, lengthFbas)),
-    grow: (sizeBytes) => keeper.around(0, 0, () => device.grow(sizeBytes)),
-    extentAt: (fba) => device.extentAt(fba),
-    mayStillWrite: (fba, lengthFbas) => device.mayStillWrite(fba, lengthFbas),
-    getCapability: (name) => device.getCapability(name),
-    setCapability: (name, value) => device.setCapability(name, value),
-    reset: (scope) => device.reset(scope),
-    close: () => device.close(),
-  };
 }
