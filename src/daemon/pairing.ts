@@ -5,6 +5,7 @@ import { Pair } from '../mirror/pair.js';
 import { sharedRecordFileFor } from '../mirror/record.js';
 import { formatEndpoint, isLoopback, nodeName, TlsNetwork } from '../mirror/tls.js';
 import type { MountConfig, PairConfig } from './config.js';
+import { usersEnvironment } from './spawn.js';
 
 export type PairMaker = (node: CacheNode, reporter: Reporter, onChanged: () => void) => Pair;
 
@@ -15,7 +16,7 @@ export function pairMaker(config: MountConfig, { listen, peer, key, fence }: Pai
       network: new TlsNetwork(listen, peer, Buffer.from(key, 'base64')),
       reporter,
       recordFileFor: (info) => sharedRecordFileFor(info, config, isLoopback(peer)),
-      fence: fence && (() => runFence(fence.words, formatEndpoint(peer), fence.cwd)),
+      fence: fence && (() => runFence(fence.words, formatEndpoint(peer), fence.cwd, usersEnvironment())),
       onChanged,
     });
 }

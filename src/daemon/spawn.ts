@@ -3,12 +3,25 @@ import { fork, type ChildProcess, type ForkOptions } from 'node:child_process';
 
 /** Node spends half of its start-up on these certificates, and the link of a pair uses none. */
 const UNUSED_VARIABLE = 'NODE_EXTRA_CA_CERTS';
+/** Carries the user's own values of the variables that we change, as JSON pairs. */
+const ORIGINALS_VARIABLE = 'SDBC_ORIGINAL_ENVIRONMENT';
 
 let spare: ChildProcess | undefined;
 
 export function forkOwn(name: 'supervisor' | 'server', options: ForkOptions): ChildProcess {
-  const env = { ...process.env, ...options.env, [UNUSED_VARIABLE]: undefined };
+  const users = usersEnvironment();
+  const changes = { ...options.env, [UNUSED_VARIABLE]: undefined };
+  const originals = Object.keys(changes).map((variable) => [variable, users[variable]]);
+  const env = { ...users, ...changes, [ORIGINALS_VARIABLE]: JSON.stringify(originals) };
   return fork(new URL(`./${name}-main.js`, import.meta.url), [], { cwd: '/', ...options, env });
+}
+
+/** The environment as `sdbc mount` found it, for a command of the user's. */
+export function usersEnvironment(): NodeJS.ProcessEnv {
+  const { [ORIGINALS_VARIABLE]: originals = '[]', ...env } = process.env;
+  for (const [variable, value] of JSON.parse(originals) as [string, string | null][])
+    env[variable] = value ?? undefined;
+  return env;
 }
 
 function forkSupervisor(): ChildProcess {

@@ -1,5 +1,5 @@
 import { copyFileSync, readFileSync, renameSync } from 'node:fs';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { recordFileFor } from '../../dist/mirror/record.js';
 import { Tenure } from '../../dist/mirror/tenure.js';
 import { holdImageLock } from '../../dist/os/lock.js';
@@ -90,6 +90,17 @@ test.each(Object.keys(obstacles))('%s is taken over only once the fence succeeds
   await b.owns();
   expect(readFileSync(box.path('fenced'), 'utf8').trim()).toBe(a.listen);
   await expectContent(b.disk(), NEW);
+});
+
+test("the fence command gets the user's environment, without the server's own settings", async () => {
+  vi.stubEnv('NODE_EXTRA_CA_CERTS', '/dev/null');
+  vi.stubEnv('UV_THREADPOOL_SIZE', '7');
+  vi.stubEnv('MALLOC_ARENA_MAX', undefined);
+  onTestFinished(() => vi.unstubAllEnvs());
+  const fence = `sh -c 'echo $NODE_EXTRA_CA_CERTS $UV_THREADPOOL_SIZE \${MALLOC_ARENA_MAX-unset} > fenced'`;
+  const { box, b } = await deadOwnerBehind(Object.keys(obstacles)[0], { 'fence-command': fence });
+  await b.owns();
+  expect(readFileSync(box.path('fenced'), 'utf8')).toBe('/dev/null 7 unset\n');
 });
 
 test.each(Object.keys(obstacles))('%s is not taken over without a fence', async (obstacle) => {
