@@ -32,6 +32,11 @@ function textOf(path: string): string {
   }
 }
 
+function findProgram(name: string): string | undefined {
+  const directories = (process.env.PATH ?? '').split(delimiter);
+  return directories.map((directory) => join(directory, name)).find(isExecutable);
+}
+
 function isExecutable(path: string): boolean {
   try {
     accessSync(path, constants.X_OK);
@@ -71,10 +76,7 @@ function checkMountPrivilege(): Finding {
 }
 
 function checkFusermount(): Finding {
-  const directories = (process.env.PATH ?? '').split(delimiter);
-  const path = ['fusermount3', 'fusermount']
-    .flatMap((name) => directories.map((directory) => join(directory, name)))
-    .find(isExecutable);
+  const path = findProgram('fusermount3') ?? findProgram('fusermount');
   if (path) return ok(path);
   return (isRoot() ? warn : fail)('is missing, so only root can mount; install the fuse3 package');
 }
@@ -110,6 +112,13 @@ async function checkBinding(): Promise<Finding> {
   return warn(`no binding loads, which matters only to --transport fuse-native; ${cure}`);
 }
 
+async function checkQemu(): Promise<Finding> {
+  const missing = ['qemu-nbd', 'qemu-img'].find((name) => !findProgram(name));
+  if (!missing) return ok('serves qcow2, vmdk, vhdx, vdi and Ceph images');
+  const { INSTALL_QEMU } = await import('../hba/qemu/tools.js');
+  return warn(`${missing} is missing, so only raw images and NBD work; ${INSTALL_QEMU}`);
+}
+
 async function checkDeadMounts(): Promise<Finding> {
   const { isDeadMount, listMounts } = await import('../os/mount.js');
   const dead: string[] = [];
@@ -134,6 +143,7 @@ const CHECKS: Record<string, Check> = {
   koffi: checkKoffi,
   ...(process.platform === 'darwin' ? { macFUSE: checkMacFuse } : LINUX_CHECKS),
   'fuse-native': checkBinding,
+  qemu: checkQemu,
   'dead mounts': checkDeadMounts,
 };
 

@@ -8,6 +8,7 @@ import { isRbd } from '../rbd.js';
 
 /** Ceph's client would wait minutes for a cluster that is away. */
 export const OPEN_TIMEOUT_MS = 30_000;
+export const INSTALL_QEMU = 'install qemu-utils (Debian, Ubuntu), qemu-img (Fedora) or qemu (Homebrew)';
 
 export interface QemuImage {
   /** An absolute path, which qemu never takes for a protocol or an option, or `rbd:...`. */
@@ -18,8 +19,7 @@ export interface QemuImage {
 
 export function cannotRun(program: string, error: unknown): SdbcError {
   const why = codeOf(error) === 'ENOENT' ? 'is not on the PATH' : `cannot be run (${codeOf(error)})`;
-  const cure = 'install qemu-utils (Debian, Ubuntu), qemu-img (Fedora) or qemu (Homebrew)';
-  return new SdbcError('ENOTSUP', `it needs qemu-nbd and qemu-img, and ${program} ${why}; ${cure}`);
+  return new SdbcError('ENOTSUP', `it needs qemu-nbd and qemu-img, and ${program} ${why}; ${INSTALL_QEMU}`);
 }
 
 export function tooSlow(): SdbcError {
