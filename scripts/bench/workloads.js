@@ -52,7 +52,7 @@ export const WORKLOADS = {
   'read-p99': row(1, WARM, PLAIN, p99()),
   'read-p99-beside-flushing': row(1, WARM, PLAIN, p99({ rw: 'write', bs: MIB, rate: '100m', fsync: 16 })),
   'mount-time': row(undefined, { ...WARM, warm: false, rehearsalSeconds: 0 }, ['sdbc'], mountTime),
-  'idle-cpu': row(undefined, { ...WARM, rehearsalSeconds: 0 }, ['sdbc'], idleCpu, { seconds: 10, rounds: 1 }),
+  'idle-cpu': row(undefined, { ...WARM, rehearsalSeconds: 0 }, ['sdbc'], idleCpu, { seconds: 60, rounds: 1 }),
   'memory-over-10-minutes': row(undefined, { ...LARGE, rehearsalSeconds: 0 }, ['sdbc'], residentUnderLoad, {
     seconds: 600,
     rounds: 1,

@@ -17,11 +17,13 @@ import { Readahead } from './readahead.js';
 import { Reader } from './reader.js';
 import type { Access } from './replacement.js';
 import { tooBig, type Account, type Purpose } from './space.js';
-import { Streams } from './streams.js';
+import { Streams, type Stream } from './streams.js';
 import { Throttle } from './throttle.js';
 import { chargeFor, Writer } from './writer.js';
 
 const INHERITED_FLUSH_DELAY_MS = 50;
+/** For a longer read, promises cost little beside the copy. */
+const MAX_LOAD_NOW_BLOCKS = 32;
 
 /** The cache's side of one attached disk: it chooses the path for each call, and the parts do the work. */
 export class CachedDisk implements DiskIo {
@@ -86,6 +88,15 @@ export class CachedDisk implements DiskIo {
     return true;
   }
 
+  loadNow(handle: Handle): boolean {
+    if (handle.blockCount > MAX_LOAD_NOW_BLOCKS) return false;
+    if (!this.arena.space.admitsNow(this.account, handle.blockCount, 'read')) return false;
+    const access = this.readAccess(handle);
+    if (!this.reader.loadNow(handle, access, seenBlocks(this.readStreams, handle.fba))) return false;
+    this.followMiss(this.readStreams.note(handle.fba, handle.lengthFbas), access);
+    return true;
+  }
+
   async alloc(handle: Handle): Promise<void> {
     if (handle.flags & WRBUF) return this.allocForWrite(handle);
     const access = this.readAccess(handle);
@@ -94,8 +105,7 @@ export class CachedDisk implements DiskIo {
     const waiting = this.withRoom(handle, handle.blockCount, 'read', () => this.reader.hold(handle, access, seen));
     if (waiting) await waiting;
     if (!(handle.flags & RDBUF)) return;
-    stream.misses = access !== 'once';
-    this.readahead.follow(stream);
+    this.followMiss(stream, access);
     try {
       await this.reader.fill(handle, handle.fba, handle.lengthFbas);
     } catch (error) {
@@ -203,6 +213,11 @@ export class CachedDisk implements DiskIo {
       this.arena.drop(slot);
     }
     space.wake();
+  }
+
+  private followMiss(stream: Stream, access: Access): void {
+    stream.misses = access !== 'once';
+    this.readahead.follow(stream);
   }
 
   private allocForWriteNow(handle: Handle): boolean {

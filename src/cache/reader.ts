@@ -14,6 +14,13 @@ import type { Account } from './space.js';
 
 const CONCURRENT_READS = 16;
 
+/** What a buffer lacks: the reads that bring it, and the FBAs that each page gains. */
+interface Gaps {
+  readonly transfers: Transfer[];
+  readonly pages: number[];
+  readonly masks: number[];
+}
+
 export class Reader {
   /** Set once the disk's blocks are forgotten: reads still under way must leave the table alone. */
   stopped = false;
@@ -71,10 +78,61 @@ export class Reader {
     this.charge(handle, 1);
   }
 
+  /** `hold` and `fill` in one, if the disk needs no waiting. If it does, no block has had credit for a use. */
+  loadNow(handle: Handle, access: Access, seenBlocks: number): boolean {
+    const { table, replacement } = this.arena;
+    this.hold(handle, access, handle.blockCount);
+    const gaps = this.gapsIn(handle, handle.fba, handle.lengthFbas);
+    for (const { fba, lengthFbas, segments } of gaps.transfers) {
+      if (!this.device.readNow?.(fba, segments)) {
+        this.letGo(handle);
+        return false;
+      }
+      this.disk.stats.diskReadBytes += lengthFbas * FBA_BYTES;
+    }
+    for (let index = seenBlocks; index < handle.blockCount; index++) {
+      const slot = this.slotAt(handle, index);
+      if (table.valid[slot] !== 0) replacement.touch(slot, access);
+    }
+    this.markValid(gaps);
+    handle.disconnect();
+    return true;
+  }
+
   /** Makes a part of a held buffer valid. */
   async fill(handle: Handle, fba: number, lengthFbas: number): Promise<void> {
     if (this.stopped) throw this.disk.notAttached();
-    const { table, pool } = this.arena;
+    const { pool } = this.arena;
+    const gaps = this.gapsIn(handle, fba, lengthFbas);
+    const { transfers, pages } = gaps;
+    if (pages.length === 0) return;
+
+    handle.disconnect();
+    for (const page of pages) pool.lend(page);
+    try {
+      if (transfers.length === 1) await this.transfer(transfers[0], pages);
+      else await forEachConcurrently(transfers, CONCURRENT_READS, (transfer) => this.transfer(transfer, pages));
+    } finally {
+      for (const page of pages) pool.endLoan(page);
+    }
+    if (this.stopped) throw this.disk.notAttached();
+    this.markValid(gaps);
+  }
+
+  letGo(handle: Handle): void {
+    if (this.stopped) return;
+    const { table, replacement } = this.arena;
+    for (let index = 0; index < handle.blockCount; index++) {
+      const slot = this.slotAt(handle, index);
+      if (table.valid[slot] === 0 || this.arena.isCleanButLent(slot)) this.arena.drop(slot);
+      else replacement.letGo(slot);
+    }
+    this.charge(handle, -1);
+    this.arena.space.wake();
+  }
+
+  private gapsIn(handle: Handle, fba: number, lengthFbas: number): Gaps {
+    const { table } = this.arena;
     const pastCache = (handle.flags & READ_PAST_CACHE) === READ_PAST_CACHE;
     const builder = new TransferBuilder(this.arena.memory);
     const pages: number[] = [];
@@ -90,31 +148,12 @@ export class Reader {
       pages.push(handle.pages[index]);
       masks.push(missing);
     }
-    if (pages.length === 0) return;
-
-    handle.disconnect();
-    const transfers = builder.finish();
-    for (const page of pages) pool.lend(page);
-    try {
-      if (transfers.length === 1) await this.transfer(transfers[0], pages);
-      else await forEachConcurrently(transfers, CONCURRENT_READS, (transfer) => this.transfer(transfer, pages));
-    } finally {
-      for (const page of pages) pool.endLoan(page);
-    }
-    if (this.stopped) throw this.disk.notAttached();
-    for (let index = 0; index < pages.length; index++) table.valid[table.slotOf(pages[index])] |= masks[index];
+    return { transfers: builder.finish(), pages, masks };
   }
 
-  letGo(handle: Handle): void {
-    if (this.stopped) return;
-    const { table, replacement } = this.arena;
-    for (let index = 0; index < handle.blockCount; index++) {
-      const slot = this.slotAt(handle, index);
-      if (table.valid[slot] === 0 || this.arena.isCleanButLent(slot)) this.arena.drop(slot);
-      else replacement.letGo(slot);
-    }
-    this.charge(handle, -1);
-    this.arena.space.wake();
+  private markValid({ pages, masks }: Gaps): void {
+    const { table } = this.arena;
+    for (let index = 0; index < pages.length; index++) table.valid[table.slotOf(pages[index])] |= masks[index];
   }
 
   private async transfer({ fba, lengthFbas, segments }: Transfer, pages: readonly number[]): Promise<void> {

@@ -12,7 +12,7 @@ import type { ReadReply } from './filesystem.js';
 const ZEROS = new Uint8Array(BLOCK_BYTES);
 
 export class DiskBytes {
-  /** For hits, which end in the tick in which they begin. */
+  /** For requests that end in the tick in which they begin. */
   private readonly hitHandle = Handle.brief();
 
   constructor(

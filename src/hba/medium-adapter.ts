@@ -69,6 +69,13 @@ export class MediumAdapter extends AdapterCapabilities implements HbaTran {
     return Tran.ACCEPT;
   }
 
+  readNow(packet: Packet): boolean {
+    // A unit attention is for a command that can report it.
+    if (this.quiesced || this.unitAttention) return false;
+    const command = decodeCommand(packet);
+    return this.refusal(packet, command) === undefined && this.tryRead(packet, command);
+  }
+
   abort(_device: ScsiDevice, packet?: Packet): boolean {
     const isRunning = packet ? this.running.has(packet) : this.running.size > 0;
     this.dropWaiting('aborted', packet);

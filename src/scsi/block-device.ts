@@ -45,6 +45,8 @@ export interface BlockDevice {
   readonly geometry: Geometry | undefined;
 
   read(fba: number, data: Segments): Promise<void>;
+  /** @internal A read that needs no waiting. After false, `data` may hold anything, and `read` tells why. */
+  readNow?(fba: number, data: Segments): boolean;
   /** With `durable` (force unit access), resolves only when this write would survive a power cut. */
   write(fba: number, data: Segments, durable: boolean): Promise<void>;
   /**

@@ -83,6 +83,18 @@ export class CommandQueue {
     });
   }
 
+  /** A read that the adapter can do without waiting, if none is queued before it. False says nothing about the disk. */
+  readNow(command: Command, data: Segments): boolean {
+    if (this.onDrained || this.waiting.length > 0 || !this.mayStart || !this.device.readsNow) return false;
+    const packet = this.device.allocPacket(data);
+    if (!packet) return false;
+    packet.cdbBytes = encodeCommand(command, lengthOf(data), packet.cdb);
+    const done = this.device.readNow(packet);
+    this.device.freePacket(packet);
+    if (done) this.progressTick = this.tick;
+    return done;
+  }
+
   /** Runs a command that asks for data. What the disk does not send reads as zeros. */
   async ask(command: Command, lengthBytes: number): Promise<Buffer> {
     const reply = Buffer.alloc(lengthBytes);
@@ -147,13 +159,15 @@ export class CommandQueue {
     });
   }
 
+  private get mayStart(): boolean {
+    return this.active.size < this.policy.depth && this.pauses.size + this.resets === 0;
+  }
+
   private pump(): void {
     // An adapter may end a packet inside `start`, which comes back here.
     if (this.pumping) return;
     this.pumping = true;
-    while (this.waiting.length > 0 && this.active.size < this.policy.depth && this.pauses.size + this.resets === 0) {
-      this.start(this.waiting.shift()!);
-    }
+    while (this.waiting.length > 0 && this.mayStart) this.start(this.waiting.shift()!);
     this.pumping = false;
   }
 

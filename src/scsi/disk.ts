@@ -147,6 +147,18 @@ class Disk implements BlockDevice {
     await transfer(this.queue, this.limits, 'read', fromBytes - headBytes, data, false);
   }
 
+  readNow(fba: number, data: Segments): boolean {
+    const { blockBytes, sectorBytes, maxBytes, maxSegments } = this.limits;
+    const fromBytes = fba * FBA_BYTES;
+    const lengthBytes = lengthOf(data);
+    const isOneCommand = lengthBytes <= maxBytes && data.length <= maxSegments;
+    if (!isOneCommand || fromBytes % sectorBytes !== 0 || lengthBytes % sectorBytes !== 0) return false;
+    return this.queue.readNow(
+      { operation: 'read', lba: fromBytes / blockBytes, blocks: lengthBytes / blockBytes, fua: false },
+      data,
+    );
+  }
+
   async write(fba: number, data: Segments, durable: boolean): Promise<void> {
     const lengthBytes = lengthOf(data);
     checkRange(fba, lengthBytes / FBA_BYTES);

@@ -128,6 +128,16 @@ export class ScsiDevice {
   }
 
   /** @internal */
+  get readsNow(): boolean {
+    return this.hba.tran.readNow !== undefined && this.isAttached();
+  }
+
+  /** @internal */
+  readNow(packet: Packet): boolean {
+    return this.hba.tran.readNow?.(packet) ?? false;
+  }
+
+  /** @internal */
   abort(packet?: Packet): boolean {
     return this.hba.tran.abort?.(this, packet) ?? false;
   }

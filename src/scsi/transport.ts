@@ -35,6 +35,8 @@ export interface HbaTran {
   tgtFree?(device: ScsiDevice): void;
 
   start(packet: Packet): Tran;
+  /** @internal Carries out a READ that needs no waiting, and does not end its packet. After false, `start` may follow. */
+  readNow?(packet: Packet): boolean;
   /** Drops a packet, or all of the target's, as `aborted`. One that cannot be stopped is left to end by itself. */
   abort?(device: ScsiDevice, packet?: Packet): boolean;
   /** Drops the packets that it can stop as `reset`. */

@@ -36,8 +36,15 @@ export function freeHandle(handle: BufHandle): void {
 export function allocBufNow(disk: Disk, fba: number, lengthFbas: number, flags: number, handle: Handle): boolean {
   checkAlloc(disk, fba, lengthFbas, flags, handle);
   handle.aim(disk, fba, lengthFbas, flags);
-  const lastBlock = handle.firstBlock + handle.blockCount - 1;
-  if (!disk.locks.isFree(handle.firstBlock, lastBlock) || !ioFor(disk, handle).allocNow(handle)) return false;
+  if (!isFree(disk, handle) || !ioFor(disk, handle).allocNow(handle)) return false;
+  claim(disk, handle);
+  allocated(disk, handle);
+  return true;
+}
+
+/** After `allocBufNow` has refused a read buffer: a miss that needs no waiting. */
+export function loadBufNow(disk: Disk, handle: Handle): boolean {
+  if (handle.flags & WRBUF || !isFree(disk, handle) || !disk.attachedIo().loadNow?.(handle)) return false;
   claim(disk, handle);
   allocated(disk, handle);
   return true;
@@ -140,6 +147,10 @@ async function allocLater(disk: Disk, handle: Handle): Promise<Handle> {
 
 function ioFor(disk: Disk, handle: Handle): DiskIo {
   return handle.flags & WRBUF ? disk.writableIo() : disk.attachedIo();
+}
+
+function isFree(disk: Disk, handle: Handle): boolean {
+  return disk.locks.isFree(handle.firstBlock, handle.firstBlock + handle.blockCount - 1);
 }
 
 function claim(disk: Disk, handle: Handle): boolean {

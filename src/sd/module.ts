@@ -26,6 +26,8 @@ export interface DiskIo {
 
   /** Gives the handle its memory if that takes no waiting; otherwise changes nothing. */
   allocNow(handle: Handle): boolean;
+  /** As `allocNow`, for a read buffer that is not cached but that the disk can fill without waiting. */
+  loadNow?(handle: Handle): boolean;
   alloc(handle: Handle): Promise<void>;
   read(handle: Handle, fba: number, lengthFbas: number): Awaitable<Status>;
   /** `flags` include the hints in force. */

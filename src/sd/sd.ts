@@ -85,9 +85,10 @@ export class SdLayer implements Sd {
     return buffers.allocBuf(this.disk(cd), fba, lengthFbas, flags, handle);
   }
 
-  /** `allocBuf` if it would be a hit; otherwise false, and nothing has changed. */
+  /** `allocBuf` if it needs no waiting; otherwise false, and the handle holds nothing. */
   allocBufNow(cd: number, fba: number, lengthFbas: number, flags: number, handle: Handle): boolean {
-    return buffers.allocBufNow(this.disk(cd), fba, lengthFbas, flags, handle);
+    const disk = this.disk(cd);
+    return buffers.allocBufNow(disk, fba, lengthFbas, flags, handle) || buffers.loadBufNow(disk, handle);
   }
 
   read(handle: BufHandle, fba: number, lengthFbas: number, flags = 0): Awaitable<Status> {

@@ -10,6 +10,7 @@ import { HandleTable } from '../../src/fs/handle-table.js';
 import { attachMedium } from '../../src/hba/image.js';
 import { IoVector } from '../../src/os/io-vector.js';
 import { addressOf, copyMemory } from '../../src/os/memory.js';
+import { scatter } from '../../src/scsi/segments.js';
 import { NOCACHE, WRTHRU } from '../../src/sd/flags.js';
 import { MemoryMedium } from '../scsi/twins.js';
 import { expectBytes, KIB, noise } from '../support/bytes.js';
@@ -97,6 +98,14 @@ test('two disks that share a small cache behave as byte arrays, and leak no page
       for (const [index, { sizeBytes, ...options }] of shapes.entries()) {
         const medium = new MemoryMedium(sizeBytes);
         medium.bytes.set(noise(sizeBytes, index));
+        // As the host's page cache does, it serves some reads at once, and leaves rubbish when it cannot.
+        let tries = 0;
+        medium.tryRead = (offsetBytes, data) => {
+          const isCached = ++tries % 3 === 0 || tries % 7 < 3;
+          if (isCached) scatter(medium.bytes.subarray(offsetBytes), data);
+          else for (const segment of data) segment.fill(0xee);
+          return isCached;
+        };
         const connect = () => attachMedium(medium, { readOnly: false, ...options });
         const cd = await sd.open({ name: `disk${index}`, connect });
         await sd.attach(cd);

@@ -36,6 +36,10 @@ export class StampedDevice implements BlockDevice {
     return this.device.read(fba, data);
   }
 
+  readNow(fba: number, data: Segments): boolean {
+    return this.device.readNow?.(fba, data) ?? false;
+  }
+
   write(fba: number, data: Segments, durable: boolean): Promise<void> {
     return this.keeper.around(fba, lengthOf(data) / FBA_BYTES, () => this.device.write(fba, data, durable));
   }
