@@ -1,12 +1,11 @@
 // Takes requests from the device: one at a time while callers wait for each answer, and in batches while they queue
-// up. A caller that sleeps between two answers must be woken for each, which costs more than the answer; answers that
-// come in a burst keep it awake.
+// up, so that their answers can go in a burst (see outbox.ts).
 import { libc } from '../../os/libc.js';
 import { BATCH_BYTES, MAX_REQUEST_BYTES, Request } from './request.js';
 
 const read = libc.func('int read(int, uintptr_t, size_t)') as (fd: number, address: number, bytes: number) => number;
 
-const MAX_BATCH = 32;
+export const MAX_BATCH = 32;
 const REQUEST_ALIGNMENT_BYTES = 64;
 
 export class Intake {

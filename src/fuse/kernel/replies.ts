@@ -7,9 +7,11 @@ import { addressOf } from '../../os/memory.js';
 import type { ReadReply } from '../../fs/filesystem.js';
 import type { ErrorListener } from '../transport.js';
 import { HEADER_BYTES } from './encode.js';
+import { Outbox } from './outbox.js';
 import type { RequestId } from './request.js';
 
 const writev = libc.func('int writev(int, uintptr_t, int)') as (fd: number, vector: number, count: number) => number;
+const write = libc.func('int write(int, uintptr_t, size_t)') as (fd: number, address: number, bytes: number) => number;
 
 const WRITE_OUT_BYTES = 8;
 /** The request was aborted, or the mount has gone. */
@@ -20,6 +22,9 @@ export class Replies {
   private readonly header = new Uint32Array((HEADER_BYTES + WRITE_OUT_BYTES) / 4);
   private readonly headerAddress = addressOf(this.header);
   private readonly vector = new IoVector();
+  private readonly outbox = new Outbox((address, lengthBytes) => this.check(write(this.fd, address, lengthBytes)));
+  /** While this is set, small replies wait for `flush` or for a reply that does not wait. Their order is kept. */
+  holding = false;
 
   constructor(
     private readonly fd: number,
@@ -39,9 +44,13 @@ export class Replies {
     header[1] = -errno;
     header[2] = id.idLow;
     header[3] = id.idHigh;
-    if (writev(this.fd, vector.address, vector.count) < 0 && !NOBODY_WAITS.includes(koffi.errno())) {
-      this.onError(lastError('replying to the kernel'));
-    }
+    if (this.holding && this.outbox.add(vector)) return;
+    this.outbox.flush();
+    this.check(writev(this.fd, vector.address, vector.count));
+  }
+
+  flush(): void {
+    this.outbox.flush();
   }
 
   succeed(id: RequestId, body?: Buffer): void {
@@ -60,9 +69,13 @@ export class Replies {
     this.begin().push(this.headerAddress + HEADER_BYTES, WRITE_OUT_BYTES);
     this.send(id);
   }
+
+  private check(result: number): void {
+    if (result < 0 && !NOBODY_WAITS.includes(koffi.errno())) this.onError(lastError('replying to the kernel'));
+  }
 }
 
-/** Sends a read's bytes straight from the filesystem's memory. */
+/** Sends a read's bytes from the filesystem's memory, which is free again when `send` returns. */
 export class DataReply implements ReadReply {
   constructor(
     private readonly replies: Replies,

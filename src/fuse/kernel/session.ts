@@ -8,8 +8,9 @@ import { CachedRanges } from './cached-ranges.js';
 import { resendNotification } from './encode.js';
 import { Intake } from './intake.js';
 import { Notifier } from './notifier.js';
+import { SMALL_TRANSFER_BYTES } from './outbox.js';
 import { PayloadPool } from './payload-pool.js';
-import { RESEND_MINOR } from './protocol.js';
+import { Opcode, RESEND_MINOR } from './protocol.js';
 import { ReadLoop, type RequestHandler } from './read-loop.js';
 import { DataReply, Replies } from './replies.js';
 import type { Request, RequestId } from './request.js';
@@ -87,11 +88,17 @@ export class Session implements KernelTransport, RequestHandler {
   }
 
   dispatch(): void {
+    const { request, replies } = this;
+    const isQuick = isSmallTransfer(request);
+    if (!isQuick) replies.flush();
+    replies.holding = isQuick && this.intake.hasMore;
     try {
-      this.operationFor(this.request.opcode)(this);
+      this.operationFor(request.opcode)(this);
     } catch (error) {
-      this.fail(this.request, error);
+      this.fail(request, error);
     }
+    if (!replies.holding) replies.flush();
+    replies.holding = false;
   }
 
   /** Answers the present request later. `work` must take what it needs from the request before it first waits. */
@@ -128,4 +135,9 @@ export class Session implements KernelTransport, RequestHandler {
       this.options.onError(error);
     }
   }
+}
+
+function isSmallTransfer(request: Request): boolean {
+  const { opcode } = request;
+  return (opcode === Opcode.READ || opcode === Opcode.WRITE) && request.lengthBytes <= SMALL_TRANSFER_BYTES;
 }
