@@ -30,7 +30,8 @@ export function summarize(workload, trialsBySubject, subjects) {
   };
 }
 
-export const figure = (value) => value.toLocaleString('en-US', { maximumFractionDigits: value < 100 ? 1 : 0 });
+export const figure = (value) =>
+  value.toLocaleString('en-US', { maximumFractionDigits: value < 1 ? 2 : value < 100 ? 1 : 0 });
 
 export function formatTable(workloadName, { unit, target, subjects }) {
   const rows = [

@@ -29,14 +29,14 @@ const ddRows = ['read', 'write'].flatMap((direction) =>
 );
 
 export const WORKLOADS = {
-  'read-4k-depth-1': row(2.3, WARM, BOTH_TRANSPORTS, random('randread', 1)),
+  'read-4k-depth-1': row(2.3, WARM, [...BOTH_TRANSPORTS, 'sdbc-no-poll'], random('randread', 1)),
   'read-4k-depth-16': row(2.3, WARM, BOTH_TRANSPORTS, random('randread', 16)),
   'write-4k-depth-1': row(1.5, WARM, WRITING, random('randwrite', 1)),
   'write-4k-depth-16': row(1.5, WARM, WRITING, random('randwrite', 16)),
   'read-1m': row(1.8, WARM, BOTH_TRANSPORTS, sequential('read')),
   'write-1m': row(1.2, WARM, WRITING, sequential('write')),
-  'sustained-write-4k-depth-1': row(2.5, WARM, PLAIN, random('randwrite', 1), { seconds: 30 }),
-  'sustained-write-4k-depth-16': row(2.5, WARM, PLAIN, random('randwrite', 16), { seconds: 30 }),
+  'sustained-write-4k-depth-1': row(2.5, WARM, WITH_LIMIT, random('randwrite', 1), { seconds: 30 }),
+  'sustained-write-4k-depth-16': row(2.5, WARM, WITH_LIMIT, random('randwrite', 16), { seconds: 30 }),
   ...Object.fromEntries(ddRows),
   'fsync-1-job': row(1, WARM, SYNCING, random('randwrite', 1, { fsync: 1 })),
   'fsync-8-jobs': row(1, WARM, SYNCING, random('randwrite', 1, { fsync: 1, numjobs: 8 })),
@@ -49,7 +49,7 @@ export const WORKLOADS = {
   'slow-zipf-depth-1': row(1, SLOW, ['sdbc', 'nbdfuse'], zipf(1), { seconds: 10 }),
   'slow-zipf-depth-16': row(1, SLOW, ['sdbc', 'nbdfuse'], zipf(16), { seconds: 10 }),
   'slow-mirrored-write-4k': row(10, SLOW, ['sdbc-mirrored', 'write-through'], random('randwrite', 1)),
-  'read-p99': row(1, WARM, PLAIN, p99()),
+  'read-p99': row(1, WARM, WITH_LIMIT, p99()),
   'read-p99-beside-flushing': row(1, WARM, PLAIN, p99({ rw: 'write', bs: MIB, rate: '100m', fsync: 16 })),
   'mount-time': row(undefined, { ...WARM, warm: false, rehearsalSeconds: 0 }, ['sdbc'], mountTime),
   'idle-cpu': row(undefined, { ...WARM, rehearsalSeconds: 0 }, ['sdbc'], idleCpu, { seconds: 60, rounds: 1 }),
