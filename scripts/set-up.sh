@@ -5,7 +5,12 @@ die() {
   printf '%s: %s\n' "${0##*/}" "$*" >&2
   exit 1
 }
-have() { command -v "$1" >/dev/null; }
+have() {
+  case $1 in
+    *.so.*) ldconfig -p | grep -qF "$1 " ;;
+    *) command -v "$1" >/dev/null ;;
+  esac
+}
 
 as_root() {
   if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi
@@ -24,7 +29,7 @@ update_apt_for() {
   apt_is_updated=yes
 }
 
-# Each argument is PACKAGE:COMMAND. The package is installed only where the command is missing.
+# Each argument is PACKAGE:COMMAND or PACKAGE:LIBRARY. The package is installed only where that is missing.
 install_packages() {
   missing=
   for pair; do
@@ -36,9 +41,10 @@ install_packages() {
   as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends $missing
 }
 
+# The argument names an optional dependency that must be there too. npm leaves out those that cannot load.
 install_and_build() {
   have node && have npm || die "Node.js is missing; install version 20.19 or later, with npm"
-  if (cd "$root" && [ -d node_modules/ ] && npm ls --include=dev >/dev/null 2>&1); then
+  if (cd "$root" && [ -d "node_modules/${1-}" ] && npm ls --include=dev >/dev/null 2>&1); then
     say "Building"
     (cd "$root" && npm run --silent build)
   else

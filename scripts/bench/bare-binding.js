@@ -1,8 +1,7 @@
 // fuse-native serving one file from plain memory, with nothing of sdbc's in between.
 // Usage: node bare-binding.js MOUNTPOINT SIZE_BYTES
-import { requireBinding } from '../../dist/fuse/native/binding.js';
+import Fuse from 'fuse-native';
 
-const Fuse = requireBinding('fuse-native');
 const [mountpoint, sizeBytes] = process.argv.slice(2);
 const memory = Buffer.alloc(Number(sizeBytes), 1);
 const times = { mtime: new Date(), atime: new Date(), ctime: new Date() };

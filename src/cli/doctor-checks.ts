@@ -107,9 +107,9 @@ async function checkBinding(): Promise<Finding> {
   const { nativeBinding } = await import('../fuse/native/index.js');
   const binding = nativeBinding();
   if (binding) return ok(`served by ${binding}`);
-  const cure = 'reinstall sdbc with its optional dependencies, under Node.js 22 or later';
-  if (process.platform === 'darwin') return fail(`no binding loads; ${cure}`);
-  return warn(`no binding loads, which matters only to --transport fuse-native; ${cure}`);
+  const cure = 'reinstall sdbc with its optional dependencies';
+  if (process.platform === 'darwin') return fail(`no binding loads; ${cure}, under Node.js 22 or later`);
+  return warn(`no binding loads, which matters only to --transport fuse-native; install libfuse2 and ${cure}`);
 }
 
 async function checkQemu(): Promise<Finding> {

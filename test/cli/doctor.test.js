@@ -37,15 +37,6 @@ test('qemu is a warning where its programs are missing', async () => {
   expect(report).toMatch(/^warn +qemu +qemu-nbd is missing.*qemu-utils/m);
 });
 
-test('fuse-native loads on a system without libfuse 2', async () => {
-  const box = sandbox();
-  await isolate(box);
-  await box.sh(
-    'for library in /usr/lib*/libfuse.so.2 /usr/lib/*/libfuse.so.2; do [ ! -e $library ] || mount --bind /dev/null $library; done',
-  );
-  expect(outputOf(await box.sdbc('doctor'))).toMatch(/^ok +fuse-native /m);
-});
-
 test('a /dev/fuse that the user may not open fails, with the cure', async () => {
   const box = sandbox();
   (await isolate(box, { fuseMode: '600' })).dropRoot();

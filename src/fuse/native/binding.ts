@@ -2,7 +2,6 @@
 // reaches past their public interfaces where those lack something that a disk needs.
 import { createRequire } from 'node:module';
 import { constants } from 'node:os';
-import koffi from 'koffi';
 import { wantsToStopWaiting } from '../../os/libfuse-mount.js';
 import { addressOf, copyMemory } from '../../os/memory.js';
 import type { ErrorListener } from '../transport.js';
@@ -143,27 +142,11 @@ class FuseNative implements Binding {
 /** Best first. */
 const BINDINGS = { 'fuse-napi': FuseNapi, 'fuse-native': FuseNative };
 
-const require = createRequire(import.meta.url);
-
-/** fuse-native ships the libfuse 2 that most Linux systems now lack, but in a place where the loader does not look. */
-export function requireBinding(name: string): unknown {
-  try {
-    return require(name);
-  } catch (error) {
-    if (name !== 'fuse-native' || process.platform !== 'linux') throw error;
-    const libfuse = koffi.load(require.resolve(`fuse-native/prebuilds/linux-${process.arch}/libfuse.so`));
-    try {
-      return require(name);
-    } finally {
-      libfuse.unload();
-    }
-  }
-}
-
 export function loadBinding(): { name: string; binding: Binding } | undefined {
+  const require = createRequire(import.meta.url);
   for (const [name, Adapter] of Object.entries(BINDINGS)) {
     try {
-      return { name, binding: new Adapter(requireBinding(name) as FuseClass) };
+      return { name, binding: new Adapter(require(name) as FuseClass) };
     } catch {
       // Not installed, not built for this Node or processor, or without its libfuse.
     }

@@ -56,6 +56,6 @@ function failWithoutBinding(): never {
   const cure =
     process.platform === 'darwin'
       ? 'install macFUSE, and reinstall sdbc under Node.js 22 or later'
-      : 'use --transport kernel, or reinstall sdbc with its optional dependencies, under Node.js 22 or later';
+      : 'use --transport kernel, or install libfuse2 and reinstall sdbc with its optional dependencies';
   throw new SdbcError('ENOENT', `neither fuse-napi nor fuse-native loads; ${cure}`);
 }
