@@ -8,6 +8,9 @@ const WARM = { sizeBytes: CACHE_BYTES / 2, warm: true, rehearsalSeconds: 0.5 };
 const LARGE = { sizeBytes: CACHE_BYTES * 10, warm: true, rehearsalSeconds: 1.5 };
 const SLOW = { sizeBytes: CACHE_BYTES * 4, slow: true, rehearsalSeconds: 0 };
 
+/** At a few thousand requests a second, a shorter run would end before the caches fill or V8 has compiled the path. */
+const FEW_REQUESTS = { seconds: 10 };
+
 const PEERS = ['qemu-storage-daemon', 'nbdfuse', 'rclone'];
 const PLAIN = ['sdbc', ...PEERS];
 const WITH_LIMIT = [...PLAIN, 'memory'];
@@ -38,17 +41,17 @@ export const WORKLOADS = {
   'sustained-write-4k-depth-1': row(2.5, WARM, WITH_LIMIT, random('randwrite', 1), { seconds: 30 }),
   'sustained-write-4k-depth-16': row(2.5, WARM, WITH_LIMIT, random('randwrite', 16), { seconds: 30 }),
   ...Object.fromEntries(ddRows),
-  'fsync-1-job': row(1, WARM, SYNCING, random('randwrite', 1, { fsync: 1 })),
-  'fsync-8-jobs': row(1, WARM, SYNCING, random('randwrite', 1, { fsync: 1, numjobs: 8 })),
+  'fsync-1-job': row(1, WARM, SYNCING, random('randwrite', 1, { fsync: 1 }), FEW_REQUESTS),
+  'fsync-8-jobs': row(1, WARM, SYNCING, random('randwrite', 1, { fsync: 1, numjobs: 8 }), FEW_REQUESTS),
   'large-read-4k-depth-1': row(1, LARGE, PLAIN, random('randread', 1)),
   'large-read-4k-depth-16': row(1, LARGE, PLAIN, random('randread', 16)),
   'large-write-4k-depth-1': row(1, LARGE, PLAIN, random('randwrite', 1)),
   'large-write-4k-depth-16': row(1, LARGE, PLAIN, random('randwrite', 16)),
   'large-write-1m': row(undefined, LARGE, PLAIN, sequential('write')),
   'slow-sequential-read-4k': row(20, SLOW, ['sdbc', 'uncached'], fio(IOPS, { rw: 'read', bs: 4 * KIB })),
-  'slow-zipf-depth-1': row(1, SLOW, ['sdbc', 'nbdfuse'], zipf(1), { seconds: 10 }),
-  'slow-zipf-depth-16': row(1, SLOW, ['sdbc', 'nbdfuse'], zipf(16), { seconds: 10 }),
-  'slow-mirrored-write-4k': row(10, SLOW, ['sdbc-mirrored', 'write-through'], random('randwrite', 1)),
+  'slow-zipf-depth-1': row(1, SLOW, ['sdbc', 'nbdfuse'], zipf(1), FEW_REQUESTS),
+  'slow-zipf-depth-16': row(1, SLOW, ['sdbc', 'nbdfuse'], zipf(16), FEW_REQUESTS),
+  'slow-mirrored-write-4k': row(10, SLOW, ['sdbc-mirrored', 'write-through'], random('randwrite', 1), FEW_REQUESTS),
   'read-p99': row(1, WARM, WITH_LIMIT, p99()),
   'read-p99-beside-flushing': row(1, WARM, PLAIN, p99({ rw: 'write', bs: MIB, rate: '100m', fsync: 16 })),
   'mount-time': row(undefined, { ...WARM, warm: false, rehearsalSeconds: 0 }, ['sdbc'], mountTime),
