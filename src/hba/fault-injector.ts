@@ -125,6 +125,8 @@ export function injectFaults(inner: HbaTran, rules: FaultRules, clock: Clock): H
   const injector = new FaultInjector(inner, rules, clock);
   const own: Partial<HbaTran> = {
     start: (packet) => injector.start(packet),
+    // Every read must meet the rules.
+    readNow: undefined,
     abort: (device, packet) => injector.abort(device, packet),
     reset: inner.reset && ((device, level) => injector.reset(device, level)),
   };
