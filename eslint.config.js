@@ -1,9 +1,10 @@
 import js from '@eslint/js';
 import globals from 'globals';
 import tseslint from 'typescript-eslint';
+import { noImportCircles } from './scripts/no-import-circles.js';
 
 // Imports point down this list and never up.
-const layers = ['cli', 'daemon', 'fuse', 'fs', 'mirror', 'cache', 'sd', 'hba', 'scsi', 'os'];
+const layers = ['cli', 'daemon', 'fuse', 'fs', 'mirror', 'recovery', 'cache', 'sd', 'hba', 'scsi', 'os'];
 
 const layerRules = layers.map((layer, depth) => ({
   files: [`src/${layer}/**/*.ts`],
@@ -36,4 +37,11 @@ export default tseslint.config(
     },
   },
   ...layerRules,
+  {
+    files: ['src/**/*.ts'],
+    // The SCSI framework's structures point at one another, as its specification has them.
+    ignores: ['src/scsi/{hba,packet,scsi-device,transport}.ts'],
+    plugins: { local: { rules: { 'no-import-circles': noImportCircles } } },
+    rules: { 'local/no-import-circles': 'error' },
+  },
 );

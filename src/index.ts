@@ -1,6 +1,6 @@
 // The library: the `sd` interface, with the cache behind it.
-import { createNode } from './cache/node.js';
-import { createSafeStore, placesFor } from './cache/safe/place.js';
+import { createNode } from './recovery/node.js';
+import { createSafeStore, placesFor } from './cache/store/place.js';
 import { checkPairOptions, joinPair, type SdPairOptions } from './mirror/library.js';
 import { Unpaired } from './mirror/unpaired.js';
 import { SdbcError } from './os/errors.js';
@@ -64,6 +64,6 @@ export function createSd(options: SdOptions = {}): Sd {
   const reporter = { notice: onNotice, warn: onNotice };
   const node = createNode({ memory, module, places, reporter });
   if (options.pair) joinPair(node, options.pair, stateDir, reporter);
-  else node.custody.ownership = new Unpaired({ stateDir });
+  else node.recovery.ownership = new Unpaired({ stateDir });
   return node.sd;
 }

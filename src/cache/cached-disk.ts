@@ -6,7 +6,7 @@ import type { Disk } from '../sd/disk.js';
 import { DONE, HIT, NOCACHE, RDBUF, WRBUF, WRITE_THROUGH, type Status } from '../sd/flags.js';
 import { Handle } from '../sd/handle.js';
 import type { Awaitable } from '../sd/interface.js';
-import type { DiskIo } from '../sd/module.js';
+import type { DiskIo } from '../sd/disk-io.js';
 import type { Arena } from './arena.js';
 import type { Slot } from './block-table.js';
 import { DirtySet } from './dirty-set.js';

@@ -22,8 +22,6 @@ export interface CommandSpec {
   readonly operands: readonly string[];
   readonly options: Readonly<Record<string, OptionSpec>>;
   readonly examples: readonly (readonly [command: string, explanation: string])[];
-  /** Loaded on use, so that no command waits for another's dependencies. */
-  readonly load: () => Promise<{ run(invocation: never): Promise<void> | void }>;
 }
 
 export function synopsisOf(name: string, { operands, options }: CommandSpec): string {

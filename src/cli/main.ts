@@ -3,6 +3,7 @@ import { codeOf, messageOf } from '../os/errors.js';
 import { UsageError } from './command.js';
 import { isAtLeast, manifest } from './manifest.js';
 import { printError, printLine } from './output.js';
+import { programs } from './programs.js';
 
 interface ExitStatus {
   readonly failed: number;
@@ -36,7 +37,7 @@ async function dispatch(args: readonly string[]): Promise<void> {
   const request = await parseCommandLine(args);
   if (request.kind === 'help') printLine(request.text);
   else if (request.kind === 'version') printLine(manifest.version);
-  else await (await request.command.load()).run(request.invocation as never);
+  else await (await programs[request.name]()).run(request.invocation as never);
 }
 
 export function main(args: readonly string[]): Promise<void> {

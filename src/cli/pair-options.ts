@@ -5,13 +5,13 @@ import type { PairConfig } from '../daemon/config.js';
 import { MIN_KEY_BYTES, type Endpoint } from '../mirror/tls.js';
 import { codeOf, describeErrno, quote, SdbcError } from '../os/errors.js';
 import { optionalPath } from './arguments.js';
-import { UsageError } from './command.js';
-import type { MountInvocation } from './mount-config.js';
+import { type Invocation, UsageError } from './command.js';
+import type { mountOptions } from './table.js';
 
 const MAX_KEY_BYTES = 4096;
 const MAKE_KEY = 'make one with: head -c 32 /dev/urandom | base64 > FILE';
 
-export function pairConfig(options: MountInvocation['options']): PairConfig | undefined {
+export function pairConfig(options: Invocation<typeof mountOptions>['options']): PairConfig | undefined {
   const { listen, peer, 'peer-key-file': keyFile, 'fence-command': fence } = options;
   if ([listen, peer, keyFile, fence].every((option) => option === undefined)) return undefined;
   if (listen === undefined || peer === undefined || keyFile === undefined) {

@@ -1,13 +1,13 @@
 import parser from 'yargs-parser';
 import { quote } from '../os/errors.js';
 import { type CommandSpec, type OptionSpec, UsageError } from './command.js';
-import { commands } from './table.js';
+import { type CommandName, commands } from './table.js';
 import { refuseCarriageReturn, refuseMisspeltOptions } from './typos.js';
 
 export type Request =
   | { readonly kind: 'help'; readonly text: string }
   | { readonly kind: 'version' }
-  | { readonly kind: 'run'; readonly command: CommandSpec; readonly invocation: unknown };
+  | { readonly kind: 'run'; readonly name: CommandName; readonly invocation: unknown };
 
 /** Each setting turns off a guess that would change a user's text: `007` and `a.b` are names. */
 const LITERAL_PARSING = {
@@ -67,9 +67,9 @@ function checkOperands(name: string, { operands: expected }: CommandSpec, given:
   if (given.includes('')) throw new UsageError(`an argument is empty; ${usage}`);
 }
 
-function findCommand(word: string | undefined): [name: string, command: CommandSpec] {
+function findCommand(word: string | undefined): [name: CommandName, command: CommandSpec] {
   const found = Object.entries(commands).find(([name, { aliases = [] }]) => [name, ...aliases].includes(word ?? ''));
-  if (found) return found;
+  if (found) return found as [CommandName, CommandSpec];
   const cause = word === undefined ? 'no command was given' : `${quote(word)} is not a command`;
   throw new UsageError(`${cause}; begin with one of ${Object.keys(commands).join(', ')}, or see "sdbc --help"`);
 }
@@ -96,5 +96,5 @@ export async function parseCommandLine(args: readonly string[]): Promise<Request
     ]),
   );
   checkOperands(name, command, operands);
-  return { kind: 'run', command, invocation: { operands, options } };
+  return { kind: 'run', name, invocation: { operands, options } };
 }

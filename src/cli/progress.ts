@@ -1,4 +1,4 @@
-import type { Listener, Progress } from '../daemon/launch.js';
+import type { Listener, Progress } from '../daemon/listener.js';
 import { printLine } from './output.js';
 import { formatSize } from './size.js';
 

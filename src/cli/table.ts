@@ -94,7 +94,7 @@ export const recoverOptions = {
 } as const satisfies Options;
 
 /** Every command and option. Parsing and help are made from this table. */
-export const commands: Readonly<Record<string, CommandSpec>> = {
+const table = {
   mount: {
     summary: 'Show each IMAGE (PATH or NAME=PATH) as a file in MOUNTPOINT',
     operands: ['IMAGE...', 'MOUNTPOINT'],
@@ -103,7 +103,6 @@ export const commands: Readonly<Record<string, CommandSpec>> = {
       ['sdbc mount disk.img mnt', 'Serve disk.img as mnt/disk.img'],
       ['sdbc mount --cache-size 1G os=a.img data=b.img mnt', 'Serve mnt/os and mnt/data from one cache'],
     ],
-    load: () => import('./mount.js'),
   },
   unmount: {
     summary: 'Write everything to the images, unmount, and wait for the server to go',
@@ -111,55 +110,50 @@ export const commands: Readonly<Record<string, CommandSpec>> = {
     operands: ['MOUNTPOINT'],
     options: unmountOptions,
     examples: [['sdbc unmount mnt', 'Succeed only when every byte is on its image']],
-    load: () => import('./unmount.js'),
   },
   create: {
     summary: 'Make a sparse image; never overwrites',
     operands: ['IMAGE', 'SIZE'],
     options: {},
     examples: [['sdbc create disk.img 10G', 'Make a 10 GiB image that takes no space yet']],
-    load: () => import('./create.js'),
   },
   status: {
     summary: 'Describe a mount and its disks',
     operands: ['MOUNTPOINT'],
     options: statusOptions,
     examples: [['sdbc status mnt --json', 'Describe the mount for a script']],
-    load: () => import('./status.js'),
   },
   stats: {
     summary: "Print each disk's rates and latencies every SECONDS, by default 1",
     operands: ['MOUNTPOINT', '[SECONDS]'],
     options: statsOptions,
     examples: [['sdbc stats mnt 5', 'Print a table every five seconds']],
-    load: () => import('./stats.js'),
   },
   recover: {
     summary: "Write a dead mount's data to its images, without mounting",
     operands: ['IMAGE...'],
     options: recoverOptions,
     examples: [['sdbc recover disk.img', 'Finish the writes that a crash interrupted']],
-    load: () => import('./recover.js'),
   },
   doctor: {
     summary: 'Say what this machine lacks for mounting, and how to get it',
     operands: [],
     options: {},
     examples: [['sdbc doctor', 'Check this machine']],
-    load: () => import('./doctor.js'),
   },
   completion: {
     summary: 'Print the completion script for bash, zsh or fish',
     operands: ['SHELL'],
     options: {},
     examples: [['sdbc completion bash', 'Print a script for bash to source']],
-    load: () => import('./completion.js'),
   },
   man: {
     summary: 'Print the manual page, in roff',
     operands: [],
     options: {},
     examples: [['sdbc man', 'Print the page, for "man -l -" to show']],
-    load: () => import('./man.js'),
   },
-};
+} satisfies Record<string, CommandSpec>;
+
+export type CommandName = keyof typeof table;
+export const commands: Readonly<Record<CommandName, CommandSpec>> = table;

@@ -9,8 +9,8 @@ import { codeOf, quote, SdbcError } from '../os/errors.js';
 import { findMount, isDeadMount, unmount } from '../os/mount.js';
 import { isRunning } from '../os/process.js';
 import { describeRanges, type FbaRange } from '../sd/blocks.js';
-import type { Listener } from './launch.js';
-import { mountFile, readVerdict } from './verdict.js';
+import type { Listener } from './listener.js';
+import { mountFile, readResult } from './unmount-result.js';
 
 export type { MountStatus };
 
@@ -62,12 +62,12 @@ export async function unmountAndWait(mountpoint: string, options: UnmountOptions
   // A write to the flush file of a hung disk would keep the mount busy, so --force leaves draining to the server.
   if (!options.force) await drain(mountpoint, options);
   const status = await readStatus(mountpoint);
-  const verdictFd = openVerdict(status);
+  const resultFd = openResultFile(status);
   await unmountWhenIdle(mountpoint);
   while (isRunning(status.pid) || isRunning(status.supervisorPid)) await sleep(POLL_MS);
-  const verdict = verdictFd === undefined ? undefined : readVerdict(verdictFd);
-  if (verdict?.failure) throw new SdbcError(verdict.failure.code, `unmounted, but ${verdict.failure.message}`);
-  if (verdict) return;
+  const result = resultFd === undefined ? undefined : readResult(resultFd);
+  if (result?.failure) throw new SdbcError(result.failure.code, `unmounted, but ${result.failure.message}`);
+  if (result) return;
   await recover(mountpoint, { ...options, stateDir: status.stateDir });
   if (options.force || status.safeStore === null) {
     throw new SdbcError(
@@ -93,7 +93,7 @@ async function readDirtyBytes(mountpoint: string): Promise<number> {
 }
 
 /** The state directory may be out of this user's reach, or have been cleared. */
-function openVerdict(status: MountStatus): number | undefined {
+function openResultFile(status: MountStatus): number | undefined {
   try {
     return openSync(mountFile(status, 'verdict'), 'r');
   } catch {

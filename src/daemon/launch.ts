@@ -4,19 +4,10 @@ import { messageOf, quote, SdbcError } from '../os/errors.js';
 import { resolveMountpoint } from '../os/mount.js';
 import { MAX_DISKS } from '../sd/limits.js';
 import type { MountConfig } from './config.js';
+import type { Listener } from './listener.js';
 import { errorOf, type News } from './messages.js';
 import { clearMountpoint, isInside, makeMountpoint } from './mountpoint.js';
 import { takeSupervisor } from './spawn.js';
-
-export interface Progress {
-  readonly doneBytes: number;
-  readonly totalBytes: number;
-}
-
-export interface Listener {
-  onNotice(this: void, line: string): void;
-  onProgress?(this: void, progress: Progress): void;
-}
 
 /** Resolves once the mount works. */
 export async function mountInBackground(config: MountConfig, listener: Listener): Promise<void> {

@@ -12,7 +12,7 @@ import {
 import { join } from 'node:path';
 import { removeFile } from '../os/files.js';
 import { listMounts } from '../os/mount-table.js';
-import { mountFile } from './verdict.js';
+import { mountFile } from './unmount-result.js';
 
 export const MAX_LOG_BYTES = 4 * 2 ** 20;
 export const KEPT_LOGS = 32;

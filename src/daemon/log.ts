@@ -7,7 +7,7 @@ import { makePrivateDirectory, PRIVATE_FILE } from '../os/files.js';
 import type { LogLevel, MountConfig } from './config.js';
 import { removeOldLogs, rotateIfFull } from './log-files.js';
 import { RepeatFilter } from './log-repeats.js';
-import { mountFile } from './verdict.js';
+import { mountFile } from './unmount-result.js';
 
 export type { Logger };
 

@@ -11,7 +11,7 @@ export const PROTOCOL_VERSION = 1;
 export const FUSE_FD = 4;
 export const STORE_FD = 5;
 export const HANDLES_FD = 6;
-export const VERDICT_FD = 7;
+export const RESULT_FD = 7;
 
 /** What was set at run time, and must outlive a server. */
 export interface Settings {

@@ -4,7 +4,8 @@ import { isRemote, localPathOf } from '../hba/source.js';
 import { quote, SdbcError } from '../os/errors.js';
 import { linkTarget } from '../os/mount-table.js';
 import { resolvesInto } from '../os/paths.js';
-import { imageStorage, type Storage } from '../sd/storage.js';
+import { imageStorage } from '../sd/storage-kinds.js';
+import type { Storage } from '../sd/storage.js';
 import type { MountConfig } from './config.js';
 import type { SupervisorLink } from './supervisor-link.js';
 

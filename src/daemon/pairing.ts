@@ -1,5 +1,5 @@
-import type { CacheNode } from '../cache/node.js';
-import type { Reporter } from '../cache/safe/charge.js';
+import type { CacheNode } from '../recovery/node.js';
+import type { Reporter } from '../recovery/attachment.js';
 import { runFence } from '../mirror/fence.js';
 import { Pair } from '../mirror/pair.js';
 import { sharedRecordFileFor } from '../mirror/record.js';

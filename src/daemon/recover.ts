@@ -1,7 +1,7 @@
 // Writing out what a dead mount left, without mounting: an attach does just that.
-import { createNode } from '../cache/node.js';
-import { placesFor } from '../cache/safe/place.js';
-import { leftAt, searchStores } from '../cache/safe/search.js';
+import { createNode } from '../recovery/node.js';
+import { placesFor } from '../cache/store/place.js';
+import { leftAt, searchStores } from '../recovery/search.js';
 import { IMAGE_FORMATS, identityIn, type ImageFormat } from '../hba/formats.js';
 import { isRemote } from '../hba/source.js';
 import type { RecordPlaces } from '../mirror/record.js';
@@ -11,7 +11,7 @@ import { resolveMountpoint } from '../os/mount.js';
 import { defaultStateDir } from '../os/state-dir.js';
 import { MIN_CACHE_BYTES } from '../sd/limits.js';
 import { describeFile } from '../sd/local-storage.js';
-import type { Listener } from './launch.js';
+import type { Listener } from './listener.js';
 
 export interface RecoverOptions extends Listener, RecordPlaces {
   /** What to do with data whose image has changed since, or whose store is damaged. */
@@ -48,7 +48,7 @@ async function recoverImage(path: string, options: RecoverOptions): Promise<void
     found = true;
     onNotice(line);
   };
-  const { sd, custody } = createNode({
+  const { sd, recovery } = createNode({
     memory: MIN_CACHE_BYTES,
     module: 'direct',
     places: placesFor(stateDir),
@@ -60,7 +60,7 @@ async function recoverImage(path: string, options: RecoverOptions): Promise<void
       progress: (doneBytes, totalBytes) => onProgress?.({ doneBytes, totalBytes }),
     },
   });
-  custody.ownership = new Unpaired(options, stale === 'discard');
+  recovery.ownership = new Unpaired(options, stale === 'discard');
   try {
     const format = options.format ?? (await mountedFormat(path, options, notice));
     await sd.attach(await sd.open(path, { format }));

@@ -2,10 +2,10 @@
 import { SdbcError } from '../os/errors.js';
 import { exitAtOnce } from '../os/process.js';
 import { LazyLog, STDERR } from './log.js';
-import { failureOf, PROTOCOL_VERSION, sendToParent, VERDICT_FD, type Failure } from './messages.js';
+import { failureOf, PROTOCOL_VERSION, sendToParent, RESULT_FD, type Failure } from './messages.js';
 import { Server } from './server.js';
 import { SupervisorLink } from './supervisor-link.js';
-import { giveVerdict } from './verdict.js';
+import { writeResult } from './unmount-result.js';
 
 const link = new SupervisorLink();
 const start = await link.start;
@@ -33,7 +33,7 @@ try {
 log.flush();
 if (!process.connected) {
   if (failure) log.logger.error(failure.message);
-  giveVerdict(VERDICT_FD, start.config, failure);
+  writeResult(RESULT_FD, start.config, failure);
 }
 await sendToParent({ type: 'ended', failure });
 exitAtOnce(failure ? 1 : 0);

@@ -1,9 +1,9 @@
 // Puts the serving side of a mount together, and runs it until it has drained.
 import { existsSync } from 'node:fs';
-import { createNode, type CacheNode } from '../cache/node.js';
-import type { Reporter } from '../cache/safe/charge.js';
-import { placesFor } from '../cache/safe/place.js';
-import type { MountFacts } from '../fs/control/status.js';
+import { createNode, type CacheNode } from '../recovery/node.js';
+import type { Reporter } from '../recovery/attachment.js';
+import { placesFor } from '../cache/store/place.js';
+import type { MountFacts } from '../fs/control/file.js';
 import { HANDLE_TABLE_BYTES, HandleTable } from '../fs/handle-table.js';
 import { MountTree } from '../fs/mount-tree.js';
 import { Volumes, type VolumeSnapshot } from '../fs/volumes.js';
@@ -60,7 +60,7 @@ export class Server {
       reporter,
       recoverCommand: recoverCommand(config),
     });
-    this.node.custody.ownership = new Unpaired(config);
+    this.node.recovery.ownership = new Unpaired(config);
     this.pair = makePair?.(this.node, reporter, () => void (this.serving && this.recordSettings()));
     const { sd } = this.node;
     sd.setNodeHint(settings?.hints ?? config.hints);
@@ -136,7 +136,7 @@ export class Server {
         this.log.error(`${quote(volume.name)} could not be attached again: ${messageOf(error)}`);
       });
     this.restoring = Promise.all(volumes.map(restore)).then(async () => {
-      this.savedFiles.push(...this.node.custody.saveUnclaimedInheritance());
+      this.savedFiles.push(...this.node.recovery.saveUnattachedInheritance());
       await this.storage.releaseAllBut(this.volumes.all().flatMap(({ disk }) => (disk.io ? [disk.storage.path] : [])));
       await this.recordSettings();
     });

@@ -2,7 +2,7 @@
 // I/O itself, so little can go wrong here.
 import type { ChildProcess } from 'node:child_process';
 import { closeSync, fstatSync } from 'node:fs';
-import { createSafeStore, destroy, placesFor, reserveFirstPages, type StoreFile } from '../cache/safe/place.js';
+import { createSafeStore, destroy, placesFor, reserveFirstPages, type StoreFile } from '../cache/store/place.js';
 import { HANDLE_TABLE_BYTES } from '../fs/handle-table.js';
 import { isDisconnected } from '../os/descriptors.js';
 import { messageOf, quote, SdbcError } from '../os/errors.js';
@@ -23,7 +23,7 @@ import {
   type ToServer,
 } from './messages.js';
 import { forkOwn } from './spawn.js';
-import { createVerdict, giveVerdict } from './verdict.js';
+import { createResultFile, writeResult } from './unmount-result.js';
 
 /** A crash loop is this many servers in a row that each serve for less than SHORT_LIFE_MS. */
 const CRASH_LOOP_LENGTH = 16;
@@ -41,7 +41,7 @@ export class Supervisor {
   private lazyLog!: LazyLog;
   private store: StoreFile | undefined;
   private fuseFd: number | undefined;
-  private verdictFd!: number;
+  private resultFd!: number;
   private handlesFd: number | undefined;
   private readonly locks = new HeldLocks();
   private server: ChildProcess | undefined;
@@ -63,7 +63,7 @@ export class Supervisor {
     for (const signal of STOP_SIGNALS) process.on(signal, stop);
     this.logTarget = openLog(this.config, this.foreground);
     this.lazyLog = new LazyLog(this.logTarget, this.config.logLevel, 'supervisor');
-    this.verdictFd = createVerdict(this.config);
+    this.resultFd = createResultFile(this.config);
     let failure: Failure | undefined;
     try {
       await this.setUp();
@@ -77,7 +77,7 @@ export class Supervisor {
       await this.dropMount();
       // The first server took no write, and its own leftovers stay where they were.
       if (this.store && !this.mounted) destroy(this.store);
-      giveVerdict(this.verdictFd, this.config, failure);
+      writeResult(this.resultFd, this.config, failure);
       this.lazyLog.flush();
       this.logTarget.close();
       for (const signal of STOP_SIGNALS) process.off(signal, stop);
@@ -134,7 +134,7 @@ export class Supervisor {
   private async runServer(mount: ServerStart['mount']): Promise<Ending> {
     const { config, settings } = this;
     const heldLocks = await this.locks.keepOnly(settings?.volumes.filter((v) => v.attached).map((v) => v.path) ?? []);
-    const inherited = [this.fuseFd, this.store?.fd, this.handlesFd, this.verdictFd].map(
+    const inherited = [this.fuseFd, this.store?.fd, this.handlesFd, this.resultFd].map(
       (fd) => fd ?? ('ignore' as const),
     );
     const server = (this.server = forkOwn('server', {

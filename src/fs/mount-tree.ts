@@ -1,8 +1,7 @@
 import { constants } from 'node:fs';
 import { SdbcError } from '../os/errors.js';
 import { ControlDirectory } from './control/directory.js';
-import type { Mount } from './control/file.js';
-import type { MountFacts } from './control/status.js';
+import type { Mount, MountFacts } from './control/file.js';
 import { childrenOf, EVENTS_NODE, missing, type Child } from './control/tree.js';
 import { sendBytes } from './disk-bytes.js';
 import type { DiskFile } from './disk-file.js';

@@ -1,8 +1,8 @@
 // This node's half of a mirrored pair. It decides nothing by vote: locks and the generation record say who owns a disk.
-import type { CacheNode } from '../cache/node.js';
-import type { Reporter } from '../cache/safe/charge.js';
-import type { Entry } from '../cache/safe/entry.js';
-import type { Approach, Claim, Ownership } from '../cache/safe/ownership.js';
+import type { CacheNode } from '../recovery/node.js';
+import type { Reporter } from '../recovery/attachment.js';
+import type { Entry } from '../cache/store/entry.js';
+import type { LockPolicy, OwnedDisk, Ownership } from '../recovery/ownership.js';
 import { sleep } from '../os/clock.js';
 import { messageOf, SdbcError } from '../os/errors.js';
 import type { Disk } from '../sd/disk.js';
@@ -15,7 +15,7 @@ import type { GenerationRecord, RecordFile } from './record.js';
 import { Replicas } from './replicas.js';
 import { SharedDisk, type PairContext } from './shared-disk.js';
 import { Takeover } from './takeover.js';
-import { blankRecord, isSuperseded } from './tenure.js';
+import { blankRecord, isSuperseded } from './record-hold.js';
 
 export type PeerState = 'up' | 'down' | 'recovering';
 
@@ -55,7 +55,7 @@ export class Pair implements Ownership, PairContext, MonitorListener {
     private readonly cache: CacheNode,
     private readonly options: PairOptions,
   ) {
-    const { sd, custody } = cache;
+    const { sd, recovery } = cache;
     const replicaBlocks = cache.cache.arena.store.pageCount;
     this.node = options.node;
     this.replicas = new Replicas(replicaBlocks);
@@ -66,7 +66,7 @@ export class Pair implements Ownership, PairContext, MonitorListener {
       notice: (message) => options.reporter.notice(message),
       warn: (message) => this.warn(message),
     });
-    custody.ownership = this;
+    recovery.ownership = this;
     sd.node.forcedBy.add(this);
   }
 
@@ -121,12 +121,12 @@ export class Pair implements Ownership, PairContext, MonitorListener {
     void this.announce();
   }
 
-  async approach(disk: Disk): Promise<Approach> {
-    return (await this.disks.get(disk)?.approach()) ?? {};
+  async lockPolicy(disk: Disk): Promise<LockPolicy> {
+    return (await this.disks.get(disk)?.lockPolicy()) ?? {};
   }
 
-  async claim(disk: Disk, entries: readonly Entry[], discardCommand: string): Promise<Claim | undefined> {
-    return this.disks.get(disk)?.claim(entries, discardCommand);
+  async acquire(disk: Disk, entries: readonly Entry[], discardCommand: string): Promise<OwnedDisk | undefined> {
+    return this.disks.get(disk)?.acquire(entries, discardCommand);
   }
 
   async announce(): Promise<void> {
@@ -142,7 +142,7 @@ export class Pair implements Ownership, PairContext, MonitorListener {
   }
 
   forgetSuperseded(disk: Disk, record: GenerationRecord): void {
-    this.cache.custody.forgetSuperseded(disk, (entry) => isSuperseded(entry, record));
+    this.cache.recovery.forgetSuperseded(disk, (entry) => isSuperseded(entry, record));
   }
 
   warn(message: string): void {

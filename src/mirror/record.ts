@@ -26,7 +26,7 @@ export interface GenerationRecord {
   readonly id: number;
   readonly generation: number;
   /** Different for each attach, so that a fence counts only against the owner that it was aimed at. */
-  readonly tenure: number;
+  readonly holdId: number;
   /** The node that has the disk attached, or had when it died. */
   readonly holder: string | null;
   /** The node that may have acknowledged writes of this generation that are not on the disk. */
@@ -62,19 +62,22 @@ export function sharedRecordFileFor(info: StorageInfo, places: RecordPlaces, onO
   throw new SdbcError('EINVAL', `${quote(info.location)} is not a file, so it has no place for its record; ${cure}`);
 }
 
-function checked({ id, generation, tenure, holder, dirtyAt }: GenerationRecord): GenerationRecord & { crc: number } {
-  const fields = { version: RECORD_VERSION, id, generation, tenure, holder, dirtyAt };
+/** In the file, `holdId` is called `tenure`. */
+type StoredRecord = Omit<GenerationRecord, 'holdId'> & { version: number; tenure: number; crc: number };
+
+function stored({ id, generation, holdId, holder, dirtyAt }: GenerationRecord): StoredRecord {
+  const fields = { version: RECORD_VERSION, id, generation, tenure: holdId, holder, dirtyAt };
   return { ...fields, crc: crc32(JSON.stringify(fields)) };
 }
 
 export function encodeRecord(record: GenerationRecord): Buffer {
-  return Buffer.from(`${JSON.stringify(checked(record)).padEnd(RECORD_BYTES - 1)}\n`);
+  return Buffer.from(`${JSON.stringify(stored(record)).padEnd(RECORD_BYTES - 1)}\n`);
 }
 
 /** An empty file is no record: its maker has not written it yet. */
 export function decodeRecord(bytes: Buffer, path: string): GenerationRecord | undefined {
   if (bytes.length === 0) return undefined;
-  let parsed: (GenerationRecord & { version: unknown; crc: unknown }) | undefined;
+  let parsed: StoredRecord | undefined;
   try {
     parsed = JSON.parse(bytes.toString()) as typeof parsed;
   } catch {
@@ -83,11 +86,11 @@ export function decodeRecord(bytes: Buffer, path: string): GenerationRecord | un
   if (typeof parsed?.version === 'number' && parsed.version > RECORD_VERSION) {
     throw new SdbcError('EPROTO', `${quote(path)} has format version ${parsed.version}, which needs a newer sdbc`);
   }
-  if (!parsed || parsed.crc !== checked(parsed).crc) {
+  if (!parsed || parsed.crc !== stored({ ...parsed, holdId: parsed.tenure }).crc) {
     throw new SdbcError('EIO', `the generation record ${quote(path)} is damaged; stop both nodes, and delete it`);
   }
-  const { id, generation, tenure, holder, dirtyAt } = parsed;
-  return { id, generation, tenure, holder, dirtyAt };
+  const { id, generation, tenure: holdId, holder, dirtyAt } = parsed;
+  return { id, generation, holdId, holder, dirtyAt };
 }
 
 /** Opened afresh each time, which is what makes a network filesystem show the other node's changes. */

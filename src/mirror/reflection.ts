@@ -1,11 +1,11 @@
 // An owner's side of one disk. A write is acknowledged in one of two ways: the peer has confirmed its copy, or the
 // write is on the disk and no replica of the present generation lacks it. Between the two, acknowledgements wait
 // while the disk is flushed and a new generation begins: in that order, since the old replica protects what is dirty.
-import type { Entry } from '../cache/safe/entry.js';
+import type { Entry } from '../cache/store/entry.js';
 import type { Disk } from '../sd/disk.js';
-import type { Reflector } from '../sd/module.js';
+import type { Reflector } from '../sd/disk-io.js';
 import type { Link } from './link.js';
-import type { Tenure } from './tenure.js';
+import type { RecordHold } from './record-hold.js';
 
 export class Reflection implements Reflector {
   /** Set while every change to the dirty data is sent over it. */
@@ -15,7 +15,7 @@ export class Reflection implements Reflector {
 
   constructor(
     private readonly disk: Disk,
-    private readonly tenure: Tenure,
+    private readonly hold: RecordHold,
     private readonly entry: Entry,
     /** Whether the only copies of this generation's data are this cache and the replica that `link` keeps exact. */
     private renewed: boolean,
@@ -88,7 +88,7 @@ export class Reflection implements Reflector {
     // A replica starts in a generation of its own, which a copy of the record cannot have.
     if (isClean && (!this.renewed || this.link !== this.wantedLink()) && !this.ended) {
       this.unlink();
-      await this.tenure.renew(this.entry);
+      await this.hold.renew(this.entry);
       this.renewed = true;
     }
     const link = this.wantedLink();
@@ -100,11 +100,11 @@ export class Reflection implements Reflector {
   private async replicate(link: Link): Promise<void> {
     const { cd } = this.disk;
     this.link = link;
-    link.begin(cd, this.tenure.record.id, this.tenure.record.generation);
+    link.begin(cd, this.hold.record.id, this.hold.record.generation);
     for (const { block, mask, data } of this.disk.attachedIo().dirtyBlocks()) link.put(cd, block, mask, data);
     link.ready(cd);
     try {
-      if (await link.confirm()) await this.tenure.expose();
+      if (await link.confirm()) await this.hold.expose();
     } catch (error) {
       this.unlink();
       throw error;

@@ -1,5 +1,5 @@
-import type { Entry } from '../cache/safe/entry.js';
-import type { Approach, Claim } from '../cache/safe/ownership.js';
+import type { Entry } from '../cache/store/entry.js';
+import type { LockPolicy, OwnedDisk } from '../recovery/ownership.js';
 import { messageOf, quote, SdbcError } from '../os/errors.js';
 import type { Disk } from '../sd/disk.js';
 import type { Announced } from './frames.js';
@@ -7,7 +7,7 @@ import type { Link } from './link.js';
 import type { GenerationRecord, RecordFile } from './record.js';
 import { Reflection } from './reflection.js';
 import type { Replicas } from './replicas.js';
-import { isSuperseded, NotOurs, Tenure } from './tenure.js';
+import { isSuperseded, NotOurs, RecordHold } from './record-hold.js';
 
 /** What a disk needs of its pair. */
 export interface PairContext {
@@ -28,12 +28,12 @@ export class SharedDisk {
   private reflection: Reflection | undefined;
   /** The peer owns a disk of this name and id, and yet the record here does not say so. */
   private seesAnotherRecord = false;
-  /** The image that was at the path here when the peer was first seen to hold it in this tenure. */
-  private peerImage: { readonly tenure: number; readonly identity: string } | undefined;
+  /** The image that was at the path here when the peer was first seen to have this hold on it. */
+  private peerImage: { readonly holdId: number; readonly identity: string } | undefined;
   /** From a successful claim until the attach is complete. */
   recovering = false;
-  fencedTenure: number | undefined;
-  private lockedOutTenure: number | undefined;
+  fencedHoldId: number | undefined;
+  private lockedOutHoldId: number | undefined;
 
   constructor(
     readonly name: string,
@@ -75,8 +75,8 @@ export class SharedDisk {
     if (!theirs?.owned || theirs.id !== this.id) return;
 
     const record = await this.file.read();
-    if (record && record.tenure !== this.peerImage?.tenure) {
-      this.peerImage = { tenure: record.tenure, identity: (await this.disk.storage.describe()).identity };
+    if (record && record.holdId !== this.peerImage?.holdId) {
+      this.peerImage = { holdId: record.holdId, identity: (await this.disk.storage.describe()).identity };
     }
     if (!this.theirs?.owned) return;
     // A copy of an image and its record has the same id, but not the peer's later claim.
@@ -96,58 +96,58 @@ export class SharedDisk {
     if (unchanged && this.theirs?.owned) await this.conclude(false);
   }
 
-  async approach(): Promise<Approach> {
+  async lockPolicy(): Promise<LockPolicy> {
     const record = await this.file.read();
     await this.refuseDoubtfulImage(record);
-    this.lockedOutTenure = this.disk.storage.hasKeptLock?.() ? undefined : record?.tenure;
+    this.lockedOutHoldId = this.disk.storage.hasKeptLock?.() ? undefined : record?.holdId;
     const holder = record?.holder ?? this.pair.node;
     if (!record || holder === this.pair.node) return {};
     const refusal = (): NotOurs =>
       this.refuse(
-        new NotOurs(`${this.disk.label} belongs to node ${quote(holder)}; detach it there first`, record.tenure),
+        new NotOurs(`${this.disk.label} belongs to node ${quote(holder)}; detach it there first`, record.holdId),
       );
     if (this.peerSaysItOwns) throw refusal();
-    return { despiteLock: this.fencedTenure === record.tenure, whenLocked: refusal };
+    return { despiteLock: this.fencedHoldId === record.holdId, whenLocked: refusal };
   }
 
-  async claim(entries: readonly Entry[], discardCommand: string): Promise<Claim> {
+  async acquire(entries: readonly Entry[], discardCommand: string): Promise<OwnedDisk> {
     const { disk, pair, theirs } = this;
-    const tenure = await Tenure.claim(this.file, disk, {
+    const hold = await RecordHold.take(this.file, disk, {
       node: pair.node,
       entries,
       replicaGeneration: pair.replicas.generationOf(this.id),
       peerReplicaGeneration: theirs?.id === this.id ? theirs.generation : undefined,
-      lockedOutTenure: this.lockedOutTenure,
-      fencedTenure: this.fencedTenure,
+      lockedOutHoldId: this.lockedOutHoldId,
+      fencedHoldId: this.fencedHoldId,
       discardCommand,
     }).catch((error) => {
       throw error instanceof NotOurs ? this.refuse(error) : error;
     });
-    this.id = tenure.record.id;
+    this.id = hold.record.id;
     this.recovering = true;
-    return this.claimFor(tenure);
+    return this.ownedDiskFor(hold);
   }
 
-  private claimFor(tenure: Tenure): Claim {
+  private ownedDiskFor(hold: RecordHold): OwnedDisk {
     const { disk, pair } = this;
     const held = pair.replicas.take(this.id);
-    const { generation, dirtyAt } = tenure.record;
+    const { generation, dirtyAt } = hold.record;
     let replica = held?.generation === generation && dirtyAt !== null ? held : void held?.free();
     let renewed = false;
     let isClean = true;
     const reported = (work: Promise<void>): Promise<void> => work.catch((error) => pair.warn(messageOf(error)));
     return {
       replica: replica?.blocks(),
-      supersedes: (entry) => isSuperseded(entry, tenure.record),
+      supersedes: (entry) => isSuperseded(entry, hold.record),
       async caughtUp() {
-        await tenure.renew();
+        await hold.renew();
         renewed = true;
         replica = void replica?.free();
       },
       begin: (entry) => {
         replica = void replica?.free();
-        tenure.tag(entry);
-        disk.reflector = this.reflection = new Reflection(disk, tenure, entry, renewed, () => this.linkToReflectOver());
+        hold.tag(entry);
+        disk.reflector = this.reflection = new Reflection(disk, hold, entry, renewed, () => this.linkToReflectOver());
         disk.ownedByPeer = this.recovering = this.seesAnotherRecord = false;
         void pair.announce();
         void this.review();
@@ -164,10 +164,10 @@ export class SharedDisk {
         this.recovering = false;
         if (!reflection) return;
         await reflection.end();
-        if (isClean) await reported(tenure.renew());
+        if (isClean) await reported(hold.renew());
         await pair.announce();
       },
-      release: () => reported(tenure.release()),
+      release: () => reported(hold.release()),
     };
   }
 
@@ -185,7 +185,7 @@ export class SharedDisk {
       throw new SdbcError('EBUSY', `${cause}; give both nodes one --generation-dir, and the same path to the disk`);
     }
     // Another image's lock says nothing of the peer, and the peer's data does not belong on it.
-    if (!record || record.tenure !== peerImage?.tenure || (record.holder ?? record.dirtyAt) === null) return;
+    if (!record || record.holdId !== peerImage?.holdId || (record.holder ?? record.dirtyAt) === null) return;
     if ((await disk.storage.describe()).identity === peerImage.identity) return;
     const cure = `put the old one back; to give up its writes, delete ${quote(this.file.path)}`;
     throw new SdbcError('ESTALE', `${disk.label} has been replaced since the peer attached it; ${cure}`);

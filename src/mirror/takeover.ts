@@ -1,7 +1,7 @@
 import { messageOf, quote } from '../os/errors.js';
 import type { SdLayer } from '../sd/sd.js';
 import type { SharedDisk } from './shared-disk.js';
-import { NotOurs } from './tenure.js';
+import { NotOurs } from './record-hold.js';
 
 const RETRY_MS = 400;
 const FENCE_RETRY_MS = 2000;
@@ -36,8 +36,8 @@ export class Takeover {
   private async round(disks: readonly SharedDisk[]): Promise<number> {
     const { context } = this;
     // Noted before the fence, which says nothing of a peer that attaches again after it.
-    const tenures = await Promise.all(disks.map((shared) => this.attach(shared)));
-    const blocked = disks.filter((_, index) => tenures[index] !== undefined);
+    const holdIds = await Promise.all(disks.map((shared) => this.attach(shared)));
+    const blocked = disks.filter((_, index) => holdIds[index] !== undefined);
     if (blocked.length === 0 || !context.fence || !context.mayFence()) return RETRY_MS;
     try {
       await context.fence();
@@ -46,12 +46,12 @@ export class Takeover {
       return FENCE_RETRY_MS;
     }
     context.notice('the fence command has succeeded');
-    disks.forEach((shared, index) => (shared.fencedTenure = tenures[index]));
+    disks.forEach((shared, index) => (shared.fencedHoldId = holdIds[index]));
     await Promise.all(blocked.map((shared) => this.attach(shared)));
     return FENCE_RETRY_MS;
   }
 
-  /** Resolves to the tenure that stands in the way, if a fence would help. */
+  /** Resolves to the hold that stands in the way, if a fence would help. */
   private async attach(shared: SharedDisk): Promise<number | undefined> {
     if (!shared.disk.ownedByPeer) return undefined;
     try {
@@ -59,7 +59,7 @@ export class Takeover {
       this.context.notice(`took over ${quote(shared.name)} from the peer`);
     } catch (error) {
       this.context.warn(`cannot take over ${quote(shared.name)}: ${messageOf(error)}`);
-      if (error instanceof NotOurs) return error.tenure;
+      if (error instanceof NotOurs) return error.holdId;
     }
     return undefined;
   }

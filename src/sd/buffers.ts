@@ -20,7 +20,7 @@ import {
 } from './flags.js';
 import { Handle, isRange } from './handle.js';
 import type { Awaitable, BufHandle } from './interface.js';
-import type { DiskIo, Reflector } from './module.js';
+import type { DiskIo, Reflector } from './disk-io.js';
 
 const ALLOC_FLAGS = RDWRBUF | PINNABLE | NOBLOCK | NOCACHE | WRTHRU;
 const WRITE_FLAGS = NOBLOCK | WRTHRU;

@@ -3,7 +3,7 @@ import { describeRanges, rangesOf } from './blocks.js';
 import { Disk, type NodeState } from './disk.js';
 import type { ModuleName } from './interface.js';
 import { MAX_DISKS, MAX_IMAGE_BYTES } from './limits.js';
-import type { Custodian, Partner, SdModule } from './module.js';
+import type { DirtyDataKeeper, Partner, SdModule } from './module.js';
 import { whileProgressing } from './patience.js';
 import { RangeLock } from './range-locks.js';
 import { addStats, zeroStats } from './stats.js';
@@ -23,7 +23,7 @@ export class Descriptors {
     private readonly node: NodeState,
     readonly modules: Readonly<Record<ModuleName, SdModule>>,
     public moduleName: ModuleName,
-    private readonly custodian: Custodian,
+    private readonly keeper: DirtyDataKeeper,
   ) {}
 
   all(): Disk[] {
@@ -67,7 +67,7 @@ export class Descriptors {
         if (sameImage && (await disk.storage.describe()).identity !== disk.info.identity) {
           throw new SdbcError('ESTALE', `${disk.label} has been replaced by another image`);
         }
-        await this.custodian.take(disk, (device) => {
+        await this.keeper.take(disk, (device) => {
           disk.device = device;
           return (disk.io = this.modules[this.moduleName].attach(disk, device));
         });
@@ -113,22 +113,22 @@ export class Descriptors {
   }
 
   private async retireAll(patienceMs: number): Promise<void> {
-    this.custodian.beginShutdown();
+    this.keeper.beginShutdown();
     const outcomes = await Promise.allSettled(this.all().map((disk) => this.retire(disk, patienceMs)));
-    await this.custodian.shutdown();
+    await this.keeper.shutdown();
     const failures = outcomes.flatMap((outcome) => (outcome.status === 'rejected' ? [messageOf(outcome.reason)] : []));
     if (failures.length > 0) throw new SdbcError('EIO', failures.join('; '));
   }
 
   private async letGo(disk: Disk): Promise<void> {
     disk.dropModule();
-    await this.custodian.release(disk);
+    await this.keeper.release(disk);
     this.node.events.emit({ event: 'detached', cd: disk.cd });
   }
 
   private async handOver(disk: Disk, flushError: unknown): Promise<void> {
     if (disk.stats.pinnedBytes === 0) throw flushError;
-    if (await this.custodian.handOver(disk)) return;
+    if (await this.keeper.handOver(disk)) return;
     const ranges = describeRanges(disk.attachedIo().pinned());
     throw new SdbcError('EIO', `${disk.label} has pinned data at ${ranges}; mend the disk, or discard the data`);
   }
@@ -155,7 +155,7 @@ export class Descriptors {
     const ranges = describeRanges(rangesOf(disk.attachedIo().dirtyBlocks()));
     const what = `${dirtyBytes} bytes did not reach ${disk.label} (${messageOf(flushError)}), at ${ranges}`;
     try {
-      return new SdbcError('EIO', `${what}; they are saved in ${this.custodian.save(disk)} for its next mount`);
+      return new SdbcError('EIO', `${what}; they are saved in ${this.keeper.save(disk)} for its next mount`);
     } catch (error) {
       throw new SdbcError('EIO', `${what}, and saving them failed: ${messageOf(error)}`);
     }

@@ -4,7 +4,8 @@ import type { DirtyBlock, FbaRange } from './blocks.js';
 import type { Disk } from './disk.js';
 import { DONE, MAX_FBAS, RDBUF, WRITE_THROUGH, type Status } from './flags.js';
 import type { Handle } from './handle.js';
-import type { DiskIo, SdModule } from './module.js';
+import type { DiskIo } from './disk-io.js';
+import type { SdModule } from './module.js';
 import { PageMemory } from './page-memory.js';
 
 /** The module without a cache: every read and write goes to the disk. */

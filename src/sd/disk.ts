@@ -5,7 +5,7 @@ import type { Events } from './events.js';
 import { FORCED_WRTHRU } from './flags.js';
 import { fbasFor } from './handle.js';
 import type { DiskState } from './interface.js';
-import type { DiskIo, Reflector } from './module.js';
+import type { DiskIo, Reflector } from './disk-io.js';
 import { RangeLocks } from './range-locks.js';
 import { zeroStats } from './stats.js';
 import type { Storage, StorageInfo } from './storage.js';

@@ -6,7 +6,6 @@ import { BLOCK_BYTES, blockOf, maskOf } from './blocks.js';
 import { callOut } from './events.js';
 import { DONE, type Status } from './flags.js';
 import type { BufHandle, HandleCallbacks } from './interface.js';
-import type { Disk } from './disk.js';
 import { PageMemory } from './page-memory.js';
 import { RangeLock } from './range-locks.js';
 import { TransferBuilder } from './transfers.js';
@@ -26,7 +25,7 @@ export class Handle implements BufHandle {
   error: SdbcError | undefined;
 
   state: HandleState = 'idle';
-  disk: Disk | undefined;
+  disk: { readonly cd: number } | undefined;
   readonly lock = new RangeLock();
   firstBlock = 0;
   blockCount = 0;
@@ -57,7 +56,7 @@ export class Handle implements BufHandle {
     return (this.segments ??= Object.freeze(this.slices(this.fba, this.lengthFbas)));
   }
 
-  aim(disk: Disk, fba: number, lengthFbas: number, flags: number): void {
+  aim(disk: { readonly cd: number }, fba: number, lengthFbas: number, flags: number): void {
     this.disk = disk;
     this.cd = disk.cd;
     this.fba = fba;

@@ -22,7 +22,7 @@ import type {
 import { MAX_IMAGE_BYTES } from './limits.js';
 import type { Partner } from './module.js';
 import { addStats, zeroStats, type Stats } from './stats.js';
-import { customStorage, imageStorage } from './storage.js';
+import { customStorage, imageStorage } from './storage-kinds.js';
 
 const DISK_HINTS = WRTHRU | NOCACHE;
 const NODE_HINTS = DISK_HINTS | FORCED_WRTHRU;

@@ -1,11 +1,6 @@
-import { IMAGE_FORMATS, type ImageFormat } from '../hba/formats.js';
+import type { ImageFormat } from '../hba/formats.js';
 import type { ImageOptions } from '../hba/image.js';
-import { isRemote } from '../hba/source.js';
-import { quote, SdbcError } from '../os/errors.js';
 import type { BlockDevice } from '../scsi/block-device.js';
-import type { CustomDisk } from './interface.js';
-import { LocalStorage } from './local-storage.js';
-import { remoteStorage } from './remote-storage.js';
 
 export interface StorageInfo {
   /** Equal for one image under two paths, and different for a new image at an old path. It lasts across boots. */
@@ -43,26 +38,4 @@ export interface StorageOptions extends ImageOptions {
   readonly earlierIdentity?: string;
   /** Where a file that may have been renamed is now. */
   readonly locate?: () => string;
-}
-
-/** `path` is absolute, or the location of a remote image. */
-export function imageStorage(path: string, options: StorageOptions): Storage {
-  const { format } = options;
-  if (format !== undefined && !IMAGE_FORMATS.includes(format)) {
-    throw new SdbcError('EINVAL', `${quote(format)} is not a format; give one of ${IMAGE_FORMATS.join(', ')}`);
-  }
-  return isRemote(path) ? remoteStorage(path, options) : new LocalStorage(path, options);
-}
-
-export function customStorage(disk: CustomDisk, readOnly: boolean): Storage {
-  const info = {
-    identity: `custom:${disk.name}`,
-    location: disk.name,
-    sizeBytes: 0,
-    uid: 0,
-    gid: 0,
-    mode: 0o600,
-    hasLocks: false,
-  };
-  return { path: disk.name, readOnly, describe: () => Promise.resolve(info), connect: async () => disk.connect() };
 }

@@ -4,7 +4,7 @@ import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, expect, test } from 'vitest';
-import { createNode } from '../../src/cache/node.js';
+import { createNode } from '../../src/recovery/node.js';
 import { DiskFile } from '../../src/fs/disk-file.js';
 import { HandleTable } from '../../src/fs/handle-table.js';
 import { attachMedium } from '../../src/hba/image.js';

@@ -3,7 +3,7 @@ import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { createNode } from '../../src/cache/node.js';
+import { createNode } from '../../src/recovery/node.js';
 import { Throttle } from '../../src/cache/throttle.js';
 import { attachMedium } from '../../src/hba/image.js';
 import { NOCACHE, RDBUF, WRBUF } from '../../src/sd/flags.js';

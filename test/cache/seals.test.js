@@ -2,8 +2,8 @@ import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { beginStore, destroy } from '../../src/cache/safe/place.js';
-import { Store } from '../../src/cache/safe/store.js';
+import { beginStore, destroy } from '../../src/cache/store/place.js';
+import { Store } from '../../src/cache/store/store.js';
 
 /** A store that has sealed enough pages to put their checksums off. */
 function busyStore() {

@@ -1,6 +1,6 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { decodeHeader, HEADER_BYTES, layoutOf } from '../../src/cache/safe/format.js';
+import { decodeHeader, HEADER_BYTES, layoutOf } from '../../src/cache/store/format.js';
 import { expectContent, KIB, patched } from '../support/bytes.js';
 import { expectRefusal } from '../support/run.js';
 import { crashBox, deadMount, expectSettled, NEW, OLD, runPrinted } from './rig.js';

@@ -3,9 +3,9 @@
 import { mkdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { crc32, gunzipSync } from 'node:zlib';
-import { storePrefix } from '../../src/cache/safe/place.js';
+import { storePrefix } from '../../src/cache/store/place.js';
 import { bootId } from '../../src/os/boot-id.js';
-import { imageStorage } from '../../src/sd/storage.js';
+import { imageStorage } from '../../src/sd/storage-kinds.js';
 import { MIB } from '../support/bytes.js';
 
 export const SAMPLES = [

@@ -12,7 +12,7 @@ import { noise } from '../support/bytes.js';
 const sample = (name) => readFileSync(new URL(`samples/${name}`, import.meta.url));
 const STREAM = sample('link-v1.bin');
 const RECORD_BYTES = sample('v1.sdbc-generation');
-const RECORD = { id: 11, generation: 22, tenure: 33, holder: 'node-a', dirtyAt: 'node-a' };
+const RECORD = { id: 11, generation: 22, holdId: 33, holder: 'node-a', dirtyAt: 'node-a' };
 const HELLO = { node: 'node-a', replicaBlocks: 64 };
 const DISKS = [{ name: 'disk.img', id: 11, owned: true, generation: 0 }];
 const PAGE = noise(4096);

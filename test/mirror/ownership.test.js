@@ -1,7 +1,7 @@
 import { copyFileSync, readFileSync, renameSync } from 'node:fs';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { recordFileFor } from '../../dist/mirror/record.js';
-import { Tenure } from '../../dist/mirror/tenure.js';
+import { RecordHold } from '../../dist/mirror/record-hold.js';
 import { holdImageLock } from '../../dist/os/lock.js';
 import { NEW, OLD, PATCH, PATCH_AT, restartServer, writePinned, writeUnflushed } from '../crash/rig.js';
 import { expectContent, expectErrno, writeAt } from '../support/bytes.js';
@@ -165,11 +165,11 @@ test('a lock or a fence proves nothing against a node that has claimed the disk 
   const box = sandbox();
   const disk = { label: 'the disk', info: { location: box.path('disk.img'), hasLocks: true } };
   const file = recordFileFor(disk.info, {});
-  const claim = (node, proof) => Tenure.claim(file, disk, { node, entries: [], ...proof });
-  const first = (await claim('a')).record.tenure;
-  const second = (await claim('a')).record.tenure;
-  await expectErrno(claim('b', { fencedTenure: first, lockedOutTenure: first }), 'EBUSY');
-  expect((await claim('b', { lockedOutTenure: second })).record.holder).toBe('b');
+  const claim = (node, proof) => RecordHold.take(file, disk, { node, entries: [], ...proof });
+  const first = (await claim('a')).record.holdId;
+  const second = (await claim('a')).record.holdId;
+  await expectErrno(claim('b', { fencedHoldId: first, lockedOutHoldId: first }), 'EBUSY');
+  expect((await claim('b', { lockedOutHoldId: second })).record.holder).toBe('b');
 });
 
 test('an owner that cannot start a new generation acknowledges no write alone', async () => {

@@ -3,7 +3,7 @@ import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { expect, onTestFinished, vi } from 'vitest';
-import { createNode } from '../../src/cache/node.js';
+import { createNode } from '../../src/recovery/node.js';
 import { attachMedium } from '../../src/hba/image.js';
 import { createSd, FBA_BYTES, PINNABLE, RDBUF, WRBUF } from '../../src/index.js';
 import { errno, ManualClock, MemoryMedium } from '../scsi/twins.js';

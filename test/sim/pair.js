@@ -146,7 +146,7 @@ class Cluster {
     const booting = async () => {
       await process.pair.start();
       await Promise.all(this.loads.map(open));
-      process.custody.saveUnclaimedInheritance();
+      process.recovery.saveUnattachedInheritance();
       process.ready = true;
     };
     await Promise.race([booting(), process.died]);

@@ -20,7 +20,7 @@ const rules = {
     WRONG_DATA,
     () =>
       replace(Reflection.prototype, 'flushRenewAndLink', function (settle) {
-        this.tenure.renew = async () => {};
+        this.hold.renew = async () => {};
         return settle();
       }),
   ],
@@ -32,8 +32,8 @@ const rules = {
     /two (owners|writers)/,
     () =>
       replace(SharedDisk.prototype, 'approach', async function (approach) {
-        this.fencedTenure = (await this.file.read())?.tenure;
-        return approach();
+        this.fencedHoldId = (await this.file.read())?.holdId;
+        return lockPolicy();
       }),
   ],
 };

@@ -2,10 +2,10 @@
 // and the machine goes on with the copies: whatever the dead process's code still does, nobody sees.
 import { closeSync, copyFileSync, fstatSync, mkdirSync, openSync, readdirSync, rmSync } from 'node:fs';
 import { basename, join } from 'node:path';
-import { createNode } from '../../dist/cache/node.js';
-import { Entry } from '../../dist/cache/safe/entry.js';
-import { beginStore, publish } from '../../dist/cache/safe/place.js';
-import { Store } from '../../dist/cache/safe/store.js';
+import { createNode } from '../../dist/recovery/node.js';
+import { Entry } from '../../dist/cache/store/entry.js';
+import { beginStore, publish } from '../../dist/cache/store/place.js';
+import { Store } from '../../dist/cache/store/store.js';
 import { bootId } from '../../dist/os/boot-id.js';
 import { tryLockFile } from '../../dist/os/lock.js';
 

@@ -2,7 +2,7 @@
 import { DirtySet } from '../../dist/cache/dirty-set.js';
 import { PagePool } from '../../dist/cache/page-pool.js';
 import { Pass } from '../../dist/cache/pass.js';
-import { Leftover } from '../../dist/cache/safe/leftover.js';
+import { Leftover } from '../../dist/recovery/leftover.js';
 
 export function replace(prototype, name, replacement) {
   const original = prototype[name];

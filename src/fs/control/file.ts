@@ -1,5 +1,18 @@
 import type { Volumes } from '../volumes.js';
-import type { MountFacts } from './status.js';
+
+export type PeerState = 'none' | 'up' | 'down' | 'recovering';
+
+/** What the daemon knows of the mount. */
+export interface MountFacts {
+  readonly mountpoint: string;
+  readonly supervisorPid: number;
+  readonly transport: string;
+  readonly peer: PeerState;
+  readonly cacheBytes: number;
+  readonly safeStore: string | null;
+  readonly stateDir: string;
+  readonly logFile: string | null;
+}
 
 /** A control file for one kind of subject. What it lacks, it refuses. */
 export interface ControlFile<Subject> {

@@ -1,22 +1,8 @@
 import type { DiskState, ModuleName } from '../../sd/interface.js';
 import type { Buckets } from '../latency.js';
-import type { Mount } from './file.js';
+import type { Mount, MountFacts } from './file.js';
 import { hintNames } from './input.js';
 import { diskStats, type FileStats, nodeStats } from './stats.js';
-
-export type PeerState = 'none' | 'up' | 'down' | 'recovering';
-
-/** What the daemon knows of the mount. */
-export interface MountFacts {
-  readonly mountpoint: string;
-  readonly supervisorPid: number;
-  readonly transport: string;
-  readonly peer: PeerState;
-  readonly cacheBytes: number;
-  readonly safeStore: string | null;
-  readonly stateDir: string;
-  readonly logFile: string | null;
-}
 
 export interface DiskStatus {
   readonly name: string;

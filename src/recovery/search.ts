@@ -2,19 +2,19 @@
 import { closeSync, constants, fstatSync, openSync, readdirSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { crc32 } from 'node:zlib';
-import { bootId } from '../../os/boot-id.js';
-import { codeOf, quote } from '../../os/errors.js';
-import { removeFile } from '../../os/files.js';
-import { isFileLocked } from '../../os/lock.js';
-import type { StorageInfo } from '../../sd/storage.js';
-import { UnreadableStore } from './format.js';
+import { bootId } from '../os/boot-id.js';
+import { codeOf, quote } from '../os/errors.js';
+import { removeFile } from '../os/files.js';
+import { isFileLocked } from '../os/lock.js';
+import type { StorageInfo } from '../sd/storage.js';
+import { UnreadableStore } from '../cache/store/format.js';
 import { Leftover } from './leftover.js';
-import { directoriesOf, STORE_SUFFIX, storePrefix, UNFINISHED_SUFFIX, type Places } from './place.js';
-import { Store } from './store.js';
+import { directoriesOf, STORE_SUFFIX, storePrefix, UNFINISHED_SUFFIX, type Places } from '../cache/store/place.js';
+import { Store } from '../cache/store/store.js';
 
 const UNFINISHED_GRACE_MS = 60_000;
 
-export interface Findings {
+export interface LeftoverSearch {
   /** Oldest first. */
   readonly leftovers: Leftover[];
   /** Stores that bear this disk's name and cannot be read. */
@@ -32,26 +32,26 @@ export function searchStores(
   image: Image,
   ownPath: string | undefined,
   notice: (message: string) => void,
-): Findings {
-  const findings: Findings = { leftovers: [], unreadable: [], untraced: [] };
+): LeftoverSearch {
+  const found: LeftoverSearch = { leftovers: [], unreadable: [], untraced: [] };
   for (const path of directoriesOf(places).flatMap(storesIn)) {
     const fd = path === ownPath ? undefined : openOwnFile(path);
     if (fd === undefined) continue;
     const alive = isFileLocked(fd);
     try {
-      if (path.endsWith(STORE_SUFFIX)) examine(path, new Store(fd), alive, image, findings, notice);
+      if (path.endsWith(STORE_SUFFIX)) examine(path, new Store(fd), alive, image, found, notice);
       else if (!alive && Date.now() - fstatSync(fd).mtimeMs > UNFINISHED_GRACE_MS) removeFile(path);
     } catch (error) {
       if (!(error instanceof UnreadableStore)) throw error;
       if (alive) continue;
-      if (bearsName(path, image)) findings.unreadable.push({ path, reason: error.message });
-      else findings.untraced.push(unreadableMessage(path, error));
+      if (bearsName(path, image)) found.unreadable.push({ path, reason: error.message });
+      else found.untraced.push(unreadableMessage(path, error));
     } finally {
       closeSync(fd);
     }
   }
-  findings.leftovers.sort((a, b) => a.store.header.createdMs - b.store.header.createdMs);
-  return findings;
+  found.leftovers.sort((a, b) => a.store.header.createdMs - b.store.header.createdMs);
+  return found;
 }
 
 /**
@@ -95,7 +95,7 @@ function examine(
   store: Store,
   alive: boolean,
   image: Image,
-  findings: Findings,
+  found: LeftoverSearch,
   notice: (message: string) => void,
 ): void {
   let kept = false;
@@ -111,8 +111,8 @@ function examine(
       const cd = descriptorOf(store, image);
       if (cd === undefined && !alive) expectNoStrays(store);
       // The mapping of a saved file keeps its maker's lock, but saved data has no owner.
-      if (cd !== undefined && alive && !saved) findings.owner = store.closing ? 'closing' : 'running';
-      else if (cd !== undefined) kept = findings.leftovers.push(new Leftover(path, store, cd)) > 0;
+      if (cd !== undefined && alive && !saved) found.owner = store.closing ? 'closing' : 'running';
+      else if (cd !== undefined) kept = found.leftovers.push(new Leftover(path, store, cd)) > 0;
     }
   } finally {
     if (!kept) store.unmap();

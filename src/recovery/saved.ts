@@ -1,11 +1,11 @@
 import { closeSync, fsyncSync } from 'node:fs';
-import { syncDirectoryOf } from '../../os/files.js';
+import { syncDirectoryOf } from '../os/files.js';
 
-import type { DirtyBlock } from '../../sd/blocks.js';
-import type { Entry } from './entry.js';
+import type { DirtyBlock } from '../sd/blocks.js';
+import type { Entry } from '../cache/store/entry.js';
 import { Leftover } from './leftover.js';
-import { beginStore, destroy, publish } from './place.js';
-import { Store } from './store.js';
+import { beginStore, destroy, publish } from '../cache/store/place.js';
+import { Store } from '../cache/store/store.js';
 
 /** Saves a disk's dirty data durably, as a store of its own. `describe` writes its entry. */
 export function saveBlocks(

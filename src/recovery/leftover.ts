@@ -1,11 +1,11 @@
-import { removeFile, syncDirectoryOf } from '../../os/files.js';
-import type { Entry } from './entry.js';
-import type { Store } from './store.js';
+import { removeFile, syncDirectoryOf } from '../os/files.js';
+import type { Entry } from '../cache/store/entry.js';
+import type { Store } from '../cache/store/store.js';
 
 /** One disk's data in a store that has no living owner: a killed mount's safe store, or saved pinned data. */
 export class Leftover {
   readonly entry: Entry;
-  /** A write that timed out may still read the data or change the stamp, so the mapping has to stay. */
+  /** A write that timed out may still read the data or change the fingerprint, so the mapping has to stay. */
   inUse = false;
 
   constructor(

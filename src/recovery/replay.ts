@@ -1,7 +1,7 @@
-import { FBA_BYTES, type BlockDevice } from '../../scsi/block-device.js';
-import { afterRun, BLOCK_FBAS, maskBytes, maskOf, runLength, runStart, type DirtyBlock } from '../../sd/blocks.js';
-import { fbasFor } from '../../sd/handle.js';
-import { forEachConcurrently, type Transfer } from '../../sd/transfers.js';
+import { FBA_BYTES, type BlockDevice } from '../scsi/block-device.js';
+import { afterRun, BLOCK_FBAS, maskBytes, maskOf, runLength, runStart, type DirtyBlock } from '../sd/blocks.js';
+import { fbasFor } from '../sd/handle.js';
+import { forEachConcurrently, type Transfer } from '../sd/transfers.js';
 
 const MAX_TRANSFER_FBAS = 2048;
 const CONCURRENT_WRITES = 32;

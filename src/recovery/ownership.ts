@@ -1,10 +1,10 @@
 // The seam for whoever decides which node may attach a disk, and which of the data left over is still current.
-import type { SdbcError } from '../../os/errors.js';
-import type { DirtyBlock } from '../../sd/blocks.js';
-import type { Disk } from '../../sd/disk.js';
-import type { Entry } from './entry.js';
+import type { SdbcError } from '../os/errors.js';
+import type { DirtyBlock } from '../sd/blocks.js';
+import type { Disk } from '../sd/disk.js';
+import type { Entry } from '../cache/store/entry.js';
 
-export interface Approach {
+export interface LockPolicy {
   /** The lock's holder is known to be dead. */
   readonly despiteLock?: boolean;
   /** Makes the error for a lock that is taken, if there is no point in waiting for it. */
@@ -13,13 +13,13 @@ export interface Approach {
 
 export interface Ownership {
   /** Before each try at the disk's lock. It may refuse. */
-  approach(disk: Disk): Promise<Approach>;
+  lockPolicy(disk: Disk): Promise<LockPolicy>;
   /** With the lock held. `entries` are those of every store on this machine with data of the disk. It may refuse. */
-  claim(disk: Disk, entries: readonly Entry[], discardCommand: string): Promise<Claim | undefined>;
+  acquire(disk: Disk, entries: readonly Entry[], discardCommand: string): Promise<OwnedDisk | undefined>;
 }
 
 /** One attach of a disk that a pair shares. The calls come in this order; any but `release` may be left out. */
-export interface Claim {
+export interface OwnedDisk {
   /** The peer's dirty data. */
   readonly replica: readonly DirtyBlock[] | undefined;
   /** Whether newer data has taken the place of this entry's. */

@@ -12,7 +12,7 @@
 //   100  u32 CRC-32 of the bytes before it
 //   128  u32 number of usable pages, and u32 its complement, written as one word. Only those pages have records.
 //   136  u32 1 while its owner is shutting down
-// entries, 5120 bytes each, padded to 4096: a disk's identity and stamp (see entry.ts), at its cache descriptor
+// entries, 5120 bytes each, padded to 4096: a disk's identity and fingerprint (see entry.ts), at its cache descriptor
 // records, 16 bytes for each page, padded to 4096
 //     0  u32 block number, low half
 //     4  u32 block number, high half

@@ -10,22 +10,22 @@
 //   the disk does not take it            pin it, and forget it when it is unpinned, discarded or saved anew
 //
 // A leftover is always forgotten before the disk takes a new write, so it can never be replayed over one.
-import { formatOfIdentity } from '../../hba/formats.js';
-import { messageOf, quote, SdbcError, shellWord, toSdbcError } from '../../os/errors.js';
-import { removeFile } from '../../os/files.js';
-import type { BlockDevice } from '../../scsi/block-device.js';
-import type { DirtyBlock } from '../../sd/blocks.js';
-import type { Disk } from '../../sd/disk.js';
-import type { DiskIo } from '../../sd/module.js';
+import { formatOfIdentity } from '../hba/formats.js';
+import { messageOf, quote, SdbcError, shellWord, toSdbcError } from '../os/errors.js';
+import { removeFile } from '../os/files.js';
+import type { BlockDevice } from '../scsi/block-device.js';
+import type { DirtyBlock } from '../sd/blocks.js';
+import type { Disk } from '../sd/disk.js';
+import type { DiskIo } from '../sd/disk-io.js';
 import { disconnect, type Connected } from './connect.js';
-import type { Entry } from './entry.js';
+import type { Entry } from '../cache/store/entry.js';
 import type { Leftover } from './leftover.js';
-import type { Claim } from './ownership.js';
-import type { Places } from './place.js';
+import type { OwnedDisk } from './ownership.js';
+import type { Places } from '../cache/store/place.js';
 import { bytesOf, clipped, replay } from './replay.js';
 import { saveBlocks } from './saved.js';
-import { foreignChange, REPLACED, StampKeeper } from './stamp.js';
-import { StampedDevice } from './stamped-device.js';
+import { foreignChange, REPLACED, FingerprintKeeper } from './fingerprint.js';
+import { FingerprintedDevice } from './fingerprinted-device.js';
 
 export interface Reporter {
   /** Something that the user should hear of, such as recovered data. */
@@ -34,7 +34,7 @@ export interface Reporter {
   progress?(doneBytes: number, totalBytes: number): void;
 }
 
-export interface CustodyOptions {
+export interface RecoveryOptions {
   readonly places: Places;
   readonly reporter: Reporter;
   /** What to do with a leftover that is stale or damaged. */
@@ -43,24 +43,24 @@ export interface CustodyOptions {
   readonly recoverCommand?: string;
 }
 
-export class Charge {
+export class Attachment {
   /** As the modules get it. */
   readonly device: BlockDevice;
-  claim: Claim | undefined;
+  owned: OwnedDisk | undefined;
   /** A writable disk's own. */
   entry: Entry | undefined;
   /** Those that are to be written, whose data is pinned in the cache, or that have just been saved. */
   leftovers: Leftover[];
-  private readonly keeper: StampKeeper;
+  private readonly keeper: FingerprintKeeper;
 
   constructor(
     readonly disk: Disk,
     private readonly connected: Connected,
-    private readonly options: CustodyOptions,
+    private readonly options: RecoveryOptions,
   ) {
-    this.keeper = new StampKeeper(disk, connected.device, connected.info);
-    this.device = new StampedDevice(connected.device, this.keeper);
-    this.leftovers = connected.findings.leftovers;
+    this.keeper = new FingerprintKeeper(disk, connected.device, connected.info);
+    this.device = new FingerprintedDevice(connected.device, this.keeper);
+    this.leftovers = connected.found.leftovers;
   }
 
   command(option?: '--apply' | '--discard'): string {
@@ -70,11 +70,11 @@ export class Charge {
 
   /** The data that earlier owners left, and that belongs on the disk. */
   async judge(): Promise<DirtyBlock[]> {
-    const replica = this.claim?.replica;
+    const replica = this.owned?.replica;
     if (!replica) this.refuseUnreadable();
     const merged = new Map<number, DirtyBlock>();
     for (const leftover of this.leftovers) {
-      if (this.claim?.supersedes(leftover.entry)) {
+      if (this.owned?.supersedes(leftover.entry)) {
         this.options.reporter.notice(supersededNotice(leftover, this.disk));
         this.retire(leftover);
       } else if (replica) {
@@ -132,7 +132,7 @@ export class Charge {
       disk.attachedIo().dirtyBlocks(),
       describe,
     );
-    this.claim?.leaveDirty();
+    this.owned?.leaveDirty();
     this.retireLeftovers();
     keeper.keep(saved.entry);
     this.leftovers = [saved];
@@ -145,8 +145,8 @@ export class Charge {
 
   /** The module has let go, or never had the disk. */
   async close(): Promise<void> {
-    const { claim, entry, keeper } = this;
-    await claim?.end();
+    const { owned, entry, keeper } = this;
+    await owned?.end();
     if (entry) {
       keeper.drop(entry);
       entry.clear();
@@ -157,13 +157,13 @@ export class Charge {
         leftover.inUse ||= !atRest;
         leftover.close();
       }
-      // Where no lock keeps the next owner from a write that may still land, the claim must.
-      if (atRest) await claim?.release();
+      // Where no lock keeps the next owner from a write that may still land, the ownership must.
+      if (atRest) await owned?.release();
     });
   }
 
   private refuseUnreadable(): void {
-    for (const { path, reason } of this.connected.findings.unreadable) {
+    for (const { path, reason } of this.connected.found.unreadable) {
       if (this.options.doubtful !== 'discard') {
         const what = `${quote(path)}, which holds writes to ${this.disk.label} from an earlier mount, ${reason}`;
         throw new SdbcError('EIO', `${what}; to go on without them, run: ${this.command('--discard')}`);
@@ -210,7 +210,7 @@ export class Charge {
   }
 
   private describe(blocks: readonly DirtyBlock[]): string {
-    return `${bytesOf(blocks)} bytes from ${this.claim?.replica ? 'the peer' : 'an earlier mount'}`;
+    return `${bytesOf(blocks)} bytes from ${this.owned?.replica ? 'the peer' : 'an earlier mount'}`;
   }
 
   private retire(leftover: Leftover): void {

@@ -8,14 +8,14 @@ import type { NodeState } from '../sd/disk.js';
 import { Events } from '../sd/events.js';
 import type { ModuleName } from '../sd/interface.js';
 import { SdLayer } from '../sd/sd.js';
-import { CacheModule } from './module.js';
-import { VolatileStore } from './page-store.js';
-import type { CustodyOptions } from './safe/charge.js';
-import { Custody } from './safe/custody.js';
-import { OwnStore } from './safe/own-store.js';
-import type { StoreFile } from './safe/place.js';
+import { CacheModule } from '../cache/module.js';
+import { VolatileStore } from '../cache/page-store.js';
+import type { RecoveryOptions } from './attachment.js';
+import { Recovery } from './recovery.js';
+import { OwnStore } from '../cache/store/own-store.js';
+import type { StoreFile } from '../cache/store/place.js';
 
-export interface NodeOptions extends CustodyOptions {
+export interface NodeOptions extends RecoveryOptions {
   /** The safe store, which sets the size of the cache; or the size of a cache that has none. */
   readonly memory: StoreFile | number;
   readonly module?: ModuleName;
@@ -25,7 +25,7 @@ export interface NodeOptions extends CustodyOptions {
 export interface CacheNode {
   readonly sd: SdLayer;
   readonly cache: CacheModule;
-  readonly custody: Custody;
+  readonly recovery: Recovery;
 }
 
 export function createNode(options: NodeOptions): CacheNode {
@@ -35,10 +35,10 @@ export function createNode(options: NodeOptions): CacheNode {
   const cache = own
     ? new CacheModule(own.store, own.inheritance())
     : new CacheModule(new VolatileStore(Math.floor((memory as number) / BLOCK_BYTES)));
-  const custody = new Custody(node, cache, own, options);
+  const recovery = new Recovery(node, cache, own, options);
   // Only the cache can take over dirty pages, whatever module was last asked for.
   const moduleName = cache.inheritance.size > 0 ? 'cache' : (options.module ?? 'cache');
-  const sd = new SdLayer(node, new Descriptors(node, { cache, direct: directModule }, moduleName, custody));
+  const sd = new SdLayer(node, new Descriptors(node, { cache, direct: directModule }, moduleName, recovery));
 
   own?.grow(
     () => cache.arena.space.wake(),
@@ -50,5 +50,5 @@ export function createNode(options: NodeOptions): CacheNode {
     node.forcedBy.add(own);
     sd.flush().catch(() => {});
   });
-  return { sd, cache, custody };
+  return { sd, cache, recovery };
 }

@@ -5,17 +5,17 @@ import {
   type Geometry,
   type ResetScope,
   type Segments,
-} from '../../scsi/block-device.js';
-import { lengthOf } from '../../scsi/segments.js';
-import type { StampKeeper } from './stamp.js';
+} from '../scsi/block-device.js';
+import { lengthOf } from '../scsi/segments.js';
+import type { FingerprintKeeper } from './fingerprint.js';
 
 /** The device as the modules get it: every change goes through the keeper. */
-export class StampedDevice implements BlockDevice {
+export class FingerprintedDevice implements BlockDevice {
   readonly readOnly: boolean;
 
   constructor(
     private readonly device: BlockDevice,
-    private readonly keeper: StampKeeper,
+    private readonly keeper: FingerprintKeeper,
   ) {
     this.readOnly = device.readOnly;
   }

@@ -1,22 +1,23 @@
-import { quote } from '../../os/errors.js';
-import type { BlockDevice } from '../../scsi/block-device.js';
-import type { Disk, NodeState } from '../../sd/disk.js';
-import type { Custodian, DiskIo } from '../../sd/module.js';
-import type { StorageInfo } from '../../sd/storage.js';
-import type { CacheModule } from '../module.js';
-import { Charge, supersededNotice, type CustodyOptions } from './charge.js';
+import { quote } from '../os/errors.js';
+import type { BlockDevice } from '../scsi/block-device.js';
+import type { Disk, NodeState } from '../sd/disk.js';
+import type { DiskIo } from '../sd/disk-io.js';
+import type { DirtyDataKeeper } from '../sd/module.js';
+import type { StorageInfo } from '../sd/storage.js';
+import type { CacheModule } from '../cache/module.js';
+import { Attachment, supersededNotice, type RecoveryOptions } from './attachment.js';
 import { connectWhenFree } from './connect.js';
-import { Entry } from './entry.js';
-import type { OwnStore } from './own-store.js';
+import { Entry } from '../cache/store/entry.js';
+import type { OwnStore } from '../cache/store/own-store.js';
 import type { Ownership } from './ownership.js';
 import { bytesOf } from './replay.js';
 import { saveBlocks } from './saved.js';
-import { searchStores, type Findings } from './search.js';
+import { searchStores, type LeftoverSearch } from './search.js';
 
 /** Answers for the dirty data of a node's disks: what earlier owners left, what an earlier server did, and what stays. */
-export class Custody implements Custodian {
+export class Recovery implements DirtyDataKeeper {
   ownership: Ownership | undefined;
-  private readonly charges = new Map<number, Charge>();
+  private readonly attachments = new Map<number, Attachment>();
   private readonly savedInheritance: string[] = [];
   private readonly warned = new Set<string>();
 
@@ -24,58 +25,58 @@ export class Custody implements Custodian {
     node: NodeState,
     private readonly cache: CacheModule,
     private readonly own: OwnStore | undefined,
-    private readonly options: CustodyOptions,
+    private readonly options: RecoveryOptions,
   ) {
     node.events.listen((event) => {
       if (event.event !== 'unpinned' && event.event !== 'discarded') return;
-      const charge = this.charges.get(event.cd);
-      if (event.event === 'discarded' || !charge?.disk.io?.failure) charge?.retireLeftovers();
+      const attachment = this.attachments.get(event.cd);
+      if (event.event === 'discarded' || !attachment?.disk.io?.failure) attachment?.retireLeftovers();
     });
   }
 
   async take(disk: Disk, begin: (device: BlockDevice) => DiskIo): Promise<void> {
     const connected = await connectWhenFree(disk, this.ownership, (info) => this.search(info));
-    const charge = new Charge(disk, connected, this.options);
+    const attachment = new Attachment(disk, connected, this.options);
     try {
       disk.info = connected.info;
-      // Without a safe store the stamp is still needed, for data that is saved.
+      // Without a safe store the fingerprint is still needed, for data that is saved.
       const entry = disk.storage.readOnly ? undefined : (this.own?.store.entry(disk.cd) ?? new Entry());
-      if (entry) await this.claim(charge, entry);
-      const blocks = await charge.judge();
-      const failure = await charge.writeOut(blocks);
-      if (!failure && !this.cache.inheritance.has(disk.cd)) await charge.claim?.caughtUp();
-      if (!failure) charge.retireLeftovers();
-      if (entry) charge.enter(entry);
+      if (entry) await this.acquire(attachment, entry);
+      const blocks = await attachment.judge();
+      const failure = await attachment.writeOut(blocks);
+      if (!failure && !this.cache.inheritance.has(disk.cd)) await attachment.owned?.caughtUp();
+      if (!failure) attachment.retireLeftovers();
+      if (entry) attachment.enter(entry);
 
-      // From here to the end no tick passes, so nothing is written before the claim has begun.
-      const io = begin(charge.device);
-      charge.entry = entry;
-      if (failure) charge.pin(io, blocks, failure);
-      if (entry) charge.claim?.begin(entry);
-      this.charges.set(disk.cd, charge);
+      // From here to the end no tick passes, so nothing is written before the ownership has begun.
+      const io = begin(attachment.device);
+      attachment.entry = entry;
+      if (failure) attachment.pin(io, blocks, failure);
+      if (entry) attachment.owned?.begin(entry);
+      this.attachments.set(disk.cd, attachment);
     } catch (error) {
       disk.dropModule();
-      await charge.close();
+      await attachment.close();
       throw error;
     }
   }
 
   async handOver(disk: Disk): Promise<boolean> {
-    const charge = this.chargeOf(disk);
-    if (!(await charge.claim?.isMirrored())) return false;
+    const attachment = this.attachmentOf(disk);
+    if (!(await attachment.owned?.isMirrored())) return false;
     // In case the peer never attaches it. If the peer does, this copy is void as soon as it is outdated.
-    if (disk.stats.dirtyBytes > 0) charge.save();
+    if (disk.stats.dirtyBytes > 0) attachment.save();
     return true;
   }
 
   save(disk: Disk): string {
-    return quote(this.chargeOf(disk).save());
+    return quote(this.attachmentOf(disk).save());
   }
 
   async release(disk: Disk): Promise<void> {
-    const charge = this.chargeOf(disk);
-    this.charges.delete(disk.cd);
-    await charge.close();
+    const attachment = this.attachmentOf(disk);
+    this.attachments.delete(disk.cd);
+    await attachment.close();
   }
 
   /** Frees the stores that hold only outdated data of a disk which is not attached here. */
@@ -90,8 +91,8 @@ export class Custody implements Custodian {
   }
 
   /** Saves what an earlier server left dirty on disks that this one has not attached, and says in which files. */
-  saveUnclaimedInheritance(): string[] {
-    for (const cd of this.own?.store.descriptors() ?? []) if (!this.charges.has(cd)) this.saveInheritance(cd);
+  saveUnattachedInheritance(): string[] {
+    for (const cd of this.own?.store.descriptors() ?? []) if (!this.attachments.has(cd)) this.saveInheritance(cd);
     return this.savedInheritance;
   }
 
@@ -101,16 +102,16 @@ export class Custody implements Custodian {
 
   async shutdown(): Promise<void> {
     await this.own?.close();
-    if (this.charges.size === 0) this.cache.close();
+    if (this.attachments.size === 0) this.cache.close();
   }
 
   /** `entry` is in use if an earlier server had a disk at this descriptor. */
-  private async claim(charge: Charge, entry: Entry): Promise<void> {
-    const { disk } = charge;
+  private async acquire(attachment: Attachment, entry: Entry): Promise<void> {
+    const { disk } = attachment;
     if (!entry.isFree && entry.read().identity !== disk.info.identity) this.saveInheritance(disk.cd);
-    const entries = [...charge.leftovers.map((leftover) => leftover.entry), ...(entry.isFree ? [] : [entry])];
-    charge.claim = await this.ownership?.claim(disk, entries, charge.command('--discard'));
-    if (!entry.isFree && charge.claim?.supersedes(entry)) this.cache.disinherit(disk.cd);
+    const entries = [...attachment.leftovers.map((leftover) => leftover.entry), ...(entry.isFree ? [] : [entry])];
+    attachment.owned = await this.ownership?.acquire(disk, entries, attachment.command('--discard'));
+    if (!entry.isFree && attachment.owned?.supersedes(entry)) this.cache.disinherit(disk.cd);
   }
 
   private saveInheritance(cd: number): void {
@@ -131,17 +132,17 @@ export class Custody implements Custodian {
     entry.clear();
   }
 
-  private search(info: StorageInfo): Findings {
+  private search(info: StorageInfo): LeftoverSearch {
     const { places, reporter } = this.options;
-    const findings = searchStores(places, info, this.own?.file.path, (message) => reporter.notice(message));
-    for (const message of findings.untraced) {
+    const found = searchStores(places, info, this.own?.file.path, (message) => reporter.notice(message));
+    for (const message of found.untraced) {
       if (!this.warned.has(message)) reporter.warn(message);
       this.warned.add(message);
     }
-    return findings;
+    return found;
   }
 
-  private chargeOf(disk: Disk): Charge {
-    return this.charges.get(disk.cd) as Charge;
+  private attachmentOf(disk: Disk): Attachment {
+    return this.attachments.get(disk.cd) as Attachment;
   }
 }

@@ -5,7 +5,7 @@
 //   they may be missing, and neither node has a copy any more               go on: as after a power cut
 //   they may be missing, and the other node may have them                   refuse, unless the user gives them up
 //   nothing is missing                                                      go on
-import type { Entry } from '../cache/safe/entry.js';
+import type { Entry } from '../cache/store/entry.js';
 import { loadCrypto } from '../os/crypto.js';
 import { quote, SdbcError } from '../os/errors.js';
 import type { Disk } from '../sd/disk.js';
@@ -16,62 +16,62 @@ export function newToken(): number {
 }
 
 export function blankRecord(): GenerationRecord {
-  return { id: newToken(), generation: newToken(), tenure: newToken(), holder: null, dirtyAt: null };
+  return { id: newToken(), generation: newToken(), holdId: newToken(), holder: null, dirtyAt: null };
 }
 
 /** The disk is the other node's, as far as this one can tell. */
 export class NotOurs extends SdbcError {
   constructor(
     message: string,
-    /** Set if a fence against this tenure would settle it. */
-    readonly tenure?: number,
+    /** Set if a fence against this hold would settle it. */
+    readonly holdId?: number,
   ) {
     super('EBUSY', message);
   }
 }
 
-export interface Claimant {
+export interface HoldRequest {
   readonly node: string;
   readonly entries: readonly Entry[];
   /** The generation of the replica that this node holds. */
   readonly replicaGeneration?: number;
   /** That of the peer's replica, 0 for none; unknown without a link. */
   readonly peerReplicaGeneration?: number;
-  /** The tenure in the record before this node won the lock. One that began later may have passed it by a fence. */
-  readonly lockedOutTenure?: number;
-  /** A fence has succeeded against this tenure. */
-  readonly fencedTenure?: number;
+  /** The hold in the record before this node won the lock. One that began later may have passed it by a fence. */
+  readonly lockedOutHoldId?: number;
+  /** A fence has succeeded against this hold. */
+  readonly fencedHoldId?: number;
   /** The user has said that the other node is gone, and its data with it. */
   readonly abandonsPeer?: boolean;
   readonly discardCommand: string;
 }
 
-export class Tenure {
+export class RecordHold {
   private constructor(
     private readonly file: RecordFile,
     private readonly node: string,
     public record: GenerationRecord,
   ) {}
 
-  static async claim(file: RecordFile, disk: Disk, claimant: Claimant): Promise<Tenure> {
-    const { node, abandonsPeer, discardCommand } = claimant;
+  static async take(file: RecordFile, disk: Disk, request: HoldRequest): Promise<RecordHold> {
+    const { node, abandonsPeer, discardCommand } = request;
     let refusal: NotOurs | undefined;
     const record = await file.update((found = blankRecord()) => {
       const { holder, dirtyAt, generation } = found;
-      const lockedOut = disk.info.hasLocks && file.hasLocks && claimant.lockedOutTenure === found.tenure;
-      const provedDead = lockedOut || claimant.fencedTenure === found.tenure;
+      const lockedOut = disk.info.hasLocks && file.hasLocks && request.lockedOutHoldId === found.holdId;
+      const provedDead = lockedOut || request.fencedHoldId === found.holdId;
       if (holder !== null && holder !== node && !provedDead && !abandonsPeer) {
         const cure = `detach it there, or give --fence-command; if that node is gone for good, run: ${discardCommand}`;
         throw new NotOurs(
           `node ${quote(holder)} may still write ${disk.label}, and no lock shows otherwise; ${cure}`,
-          found.tenure,
+          found.holdId,
         );
       }
-      const atHand = claimant.replicaGeneration === generation || claimant.entries.some((entry) => isOf(entry, found));
-      const { peerReplicaGeneration = generation } = claimant;
+      const atHand = request.replicaGeneration === generation || request.entries.some((entry) => isOf(entry, found));
+      const { peerReplicaGeneration = generation } = request;
       const lostForGood = dirtyAt === node && peerReplicaGeneration !== generation;
       if (dirtyAt === null || atHand || lostForGood || abandonsPeer)
-        return { ...found, holder: node, tenure: newToken() };
+        return { ...found, holder: node, holdId: newToken() };
 
       const cure = `start both nodes of the pair, and attach it there; to go on without those writes, run: ${discardCommand}`;
       refusal = new NotOurs(`the other node may hold acknowledged writes that ${disk.label} lacks; ${cure}`);
@@ -79,7 +79,7 @@ export class Tenure {
       return holder === node ? { ...found, holder: null } : found;
     });
     if (refusal) throw refusal;
-    return new Tenure(file, node, record);
+    return new RecordHold(file, node, record);
   }
 
   tag(entry: Entry, next = this.record.generation): void {
@@ -107,7 +107,7 @@ export class Tenure {
 
   private async change(fields: Partial<GenerationRecord>): Promise<void> {
     this.record = await this.file.update((found) => {
-      if (found?.tenure === this.record.tenure) return { ...found, ...fields };
+      if (found?.holdId === this.record.holdId) return { ...found, ...fields };
       const what = `the generation record ${quote(this.file.path)} has been removed, or taken over by another node`;
       throw new SdbcError('EIO', `${what}; detach the disk here`);
     });

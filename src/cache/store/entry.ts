@@ -1,4 +1,4 @@
-// An entry of a store: which disk the records belong to, and the stamp that shows whether anyone else has written it.
+// An entry of a store: which disk the records belong to, and the fingerprint that shows whether anyone else has written it.
 //     0  u32 length of the text, or 0 for a free entry; written last
 //     4  u32 CRC-32 of the text
 //     8  f64 the image's modification time when its owner last saw it at rest, in ms
@@ -55,12 +55,12 @@ export class Entry {
     return JSON.parse(text.toString()) as DiskIdentity;
   }
 
-  /** The entry must be free. With `stampedLike`, it starts with that entry's stamp. */
-  write({ identity, location, sizeBytes }: DiskIdentity, stampedLike?: Entry): void {
+  /** The entry must be free. With `fingerprintedLike`, it starts with that entry's fingerprint. */
+  write({ identity, location, sizeBytes }: DiskIdentity, fingerprintedLike?: Entry): void {
     const text = Buffer.from(JSON.stringify({ identity, location, sizeBytes }));
     if (TEXT_AT + text.length > ENTRY_BYTES) throw new SdbcError('ENAMETOOLONG', 'the path is too long; shorten it');
     this.bytes.fill(0, 8, TEXT_AT);
-    stampedLike?.bytes.copy(this.bytes, 8, 8, TEXT_AT);
+    fingerprintedLike?.bytes.copy(this.bytes, 8, 8, TEXT_AT);
     text.copy(this.bytes, TEXT_AT);
     this.words[1] = crc32(text);
     Atomics.store(this.words, 0, text.length);

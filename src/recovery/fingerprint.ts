@@ -1,12 +1,12 @@
-// A stamp lets recovery tell its owner's writes from anyone else's. For a file it is the modification time; while
+// A fingerprint lets recovery tell its owner's writes from anyone else's. For a file it is the modification time; while
 // writes are under way, a span of time. For storage without one it is the checksums of a few witness blocks.
 import { crc32 } from 'node:zlib';
-import type { Timer } from '../../os/clock.js';
-import { AbandonedTransfer, type BlockDevice } from '../../scsi/block-device.js';
-import { BLOCK_BYTES, BLOCK_FBAS, blockOf } from '../../sd/blocks.js';
-import type { Disk } from '../../sd/disk.js';
-import type { StorageInfo } from '../../sd/storage.js';
-import { WITNESS_COUNT, type DiskIdentity, type Entry } from './entry.js';
+import type { Timer } from '../os/clock.js';
+import { AbandonedTransfer, type BlockDevice } from '../scsi/block-device.js';
+import { BLOCK_BYTES, BLOCK_FBAS, blockOf } from '../sd/blocks.js';
+import type { Disk } from '../sd/disk.js';
+import type { StorageInfo } from '../sd/storage.js';
+import { WITNESS_COUNT, type DiskIdentity, type Entry } from '../cache/store/entry.js';
 
 /** How long after the last sign of life a write that was under way may still change the modification time. */
 const SLACK_MS = 500;
@@ -32,7 +32,7 @@ async function readWitness(device: BlockDevice, block: number): Promise<number> 
   );
 }
 
-/** What has happened to the image since `entry` was stamped, in words, or nothing. */
+/** What has happened to the image since `entry` was fingerprinted, in words, or nothing. */
 export async function foreignChange(entry: Entry, info: StorageInfo, device: BlockDevice): Promise<string | undefined> {
   const { identity, sizeBytes } = entry.read();
   if (identity !== info.identity) return REPLACED;
@@ -44,8 +44,8 @@ export async function foreignChange(entry: Entry, info: StorageInfo, device: Blo
   return (await Promise.all(witnessBlocks(sizeBytes).map(differs))).includes(true) ? written : undefined;
 }
 
-/** Keeps true the stamps of all the entries that hold data of one attached disk. */
-export class StampKeeper {
+/** Keeps true the fingerprints of all the entries that hold data of one attached disk. */
+export class FingerprintKeeper {
   /** Each entry, with its witness blocks. */
   private readonly entries = new Map<Entry, number[]>();
   private underWay = 0;
@@ -147,7 +147,7 @@ export class StampKeeper {
     }
   }
 
-  /** Reads the stamp afresh, and keeps the result only if no change began meanwhile. */
+  /** Reads the fingerprint afresh, and keeps the result only if no change began meanwhile. */
   private async refresh(): Promise<void> {
     if (this.underWay > 0) return;
     const begun = this.begun;
