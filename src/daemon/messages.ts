@@ -1,7 +1,6 @@
 // What the command, the supervisor and the server say to one another, over Node's IPC channel.
-import type { VolumeSnapshot } from '../fs/volumes.js';
 import { SdbcError, toSdbcError, type ErrnoCode } from '../os/errors.js';
-import type { ModuleName } from '../sd/interface.js';
+import type { Settings } from './carried-over.js';
 import type { MountConfig } from './config.js';
 
 /** An upgrade can put a newer server under a running supervisor. Raise this when they could misunderstand each other. */
@@ -12,16 +11,6 @@ export const FUSE_FD = 4;
 export const STORE_FD = 5;
 export const HANDLES_FD = 6;
 export const RESULT_FD = 7;
-
-/** What was set at run time, and must outlive a server. */
-export interface Settings {
-  readonly module: ModuleName;
-  readonly hints: number;
-  readonly lastSerial: number;
-  readonly volumes: VolumeSnapshot[];
-  /** The files in which a restarted server saved data whose disk it could not attach. */
-  readonly savedFiles: string[];
-}
 
 export interface ServerStart {
   readonly type: 'start';

@@ -10,7 +10,7 @@ import { codeOf, messageOf, quote, SdbcError, shellWord } from '../os/errors.js'
 import { resolveMountpoint } from '../os/mount.js';
 import { defaultStateDir } from '../os/state-dir.js';
 import { MIN_CACHE_BYTES } from '../sd/limits.js';
-import { describeFile } from '../sd/local-storage.js';
+import { describeFile } from '../sd/identity.js';
 import type { Listener } from './listener.js';
 
 export interface RecoverOptions extends Listener, RecordPlaces {

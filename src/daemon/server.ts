@@ -1,16 +1,14 @@
 // Puts the serving side of a mount together, and runs it until it has drained.
-import { existsSync } from 'node:fs';
 import { createNode, type CacheNode } from '../recovery/node.js';
 import type { Reporter } from '../recovery/attachment.js';
 import { placesFor } from '../cache/store/place.js';
 import type { MountFacts } from '../fs/control/file.js';
 import { HANDLE_TABLE_BYTES, HandleTable } from '../fs/handle-table.js';
 import { MountTree } from '../fs/mount-tree.js';
-import { Volumes, type VolumeSnapshot } from '../fs/volumes.js';
+import { Volumes } from '../fs/volumes.js';
 import type { Pair } from '../mirror/pair.js';
 import { Unpaired } from '../mirror/unpaired.js';
-import { sleep, systemClock } from '../os/clock.js';
-import { messageOf, quote, SdbcError } from '../os/errors.js';
+import { messageOf } from '../os/errors.js';
 import { mapMemory, viewMemory } from '../os/memory.js';
 import { findMount, unmount } from '../os/mount.js';
 import { BLOCK_BYTES } from '../sd/blocks.js';
@@ -18,29 +16,26 @@ import type { SdEvent } from '../sd/events.js';
 import { whileProgressing } from '../sd/patience.js';
 import type { MountConfig } from './config.js';
 import type { LazyLog, Logger } from './log.js';
-import { FUSE_FD, HANDLES_FD, sendToParent, STORE_FD, type ServerStart, type Settings } from './messages.js';
+import { FUSE_FD, HANDLES_FD, sendToParent, STORE_FD, type ServerStart } from './messages.js';
 import { MountStorage } from './mount-storage.js';
+import { MountDisks } from './mount-disks.js';
 import type { PairMaker } from './pairing.js';
 import { recoverCommand } from './recover.js';
 import type { SupervisorLink } from './supervisor-link.js';
 
 /** How long a disk that makes no progress delays the unmount. It gets more time after that. */
 const STOP_PATIENCE_MS = 3000;
-const RESTORE_PATIENCE_MS = 250;
 const PROGRESS_INTERVAL_MS = 100;
 
 export class Server {
   private readonly config: MountConfig;
   private readonly node: CacheNode;
   private readonly pair: Pair | undefined;
-  private readonly storage: MountStorage;
+  private readonly disks: MountDisks;
   private readonly volumes: Volumes;
   private readonly tree: MountTree;
-  private readonly savedFiles: string[];
-  private restoring: Promise<void> | undefined;
   /** Null until the mount works. */
   private mountDevice: string | undefined | null = null;
-  private serving = false;
   private stopping = false;
 
   constructor(
@@ -51,7 +46,6 @@ export class Server {
   ) {
     const { config, storePath, settings } = start;
     this.config = config;
-    this.savedFiles = settings?.savedFiles ?? [];
     const reporter = this.reporter();
     this.node = createNode({
       memory: storePath === null ? config.cacheBytes : { fd: STORE_FD, path: storePath },
@@ -61,7 +55,7 @@ export class Server {
       recoverCommand: recoverCommand(config),
     });
     this.node.recovery.ownership = new Unpaired(config);
-    this.pair = makePair?.(this.node, reporter, () => void (this.serving && this.recordSettings()));
+    this.pair = makePair?.(this.node, reporter, () => void this.disks.record());
     const { sd } = this.node;
     sd.setNodeHint(settings?.hints ?? config.hints);
     sd.node.events.listen((event) => {
@@ -73,14 +67,15 @@ export class Server {
     const handles = new HandleTable(
       shared ? viewMemory(mapMemory(HANDLE_TABLE_BYTES, HANDLES_FD), HANDLE_TABLE_BYTES) : undefined,
     );
-    this.storage = new MountStorage(config, link, start.heldLocks);
+    const storage = new MountStorage(config, link, start.heldLocks);
     this.volumes = new Volumes(sd, {
       faults: config.faults,
       handles,
       peer: this.pair,
-      storageFor: (...image) => this.storage.storageFor(...image),
+      storageFor: (...image) => storage.storageFor(...image),
     });
-    this.tree = new MountTree(this.volumes, handles, this.facts(), () => this.recordSettings());
+    this.disks = new MountDisks(start, this.node, this.volumes, storage, reporter);
+    this.tree = new MountTree(this.volumes, handles, this.facts(), () => this.disks.record());
   }
 
   private get log(): Logger {
@@ -91,9 +86,7 @@ export class Server {
   async run(): Promise<void> {
     try {
       await this.pair?.start();
-      await (this.start.settings ? this.restoreDisks(this.start.settings) : this.openDisks());
-      this.serving = true;
-      await this.recordSettings();
+      await this.disks.begin();
       if (!this.start.settings) await this.pair?.greeted();
       if (this.start.mount !== 'gone') await this.serve();
     } catch (error) {
@@ -101,46 +94,14 @@ export class Server {
       throw error;
     }
     await this.shutDown();
-    const saved = this.savedFiles.filter((path) => existsSync(path)).map(quote);
-    if (saved.length > 0) {
-      throw new SdbcError(
-        'EIO',
-        `data whose image was lost at a restart is saved in ${saved.join(', ')}; run sdbc recover on that image`,
-      );
-    }
+    this.disks.expectNothingSaved();
     this.log.info('unmounted; every byte is on its image');
   }
 
   private async shutDown(): Promise<void> {
-    await this.restoring;
-    this.serving = false;
+    await this.disks.end();
     this.pair?.beginLeaving();
     await this.node.sd.shutdown().finally(() => this.pair?.stop());
-  }
-
-  private async openDisks(): Promise<void> {
-    // In order, which gives the descriptors; and all before any attach, so that a typo costs nothing.
-    for (const image of this.config.images) await this.volumes.add(image);
-    const outcomes = await Promise.allSettled(this.volumes.all().map((volume) => this.volumes.attachIfOurs(volume)));
-    for (const outcome of outcomes) {
-      if (outcome.status === 'rejected') throw outcome.reason;
-      if (outcome.value) this.reporter().notice(`not attached here: ${outcome.value.message}`);
-    }
-  }
-
-  /** One disk that is slow to attach does not keep the others waiting. */
-  private async restoreDisks({ volumes, lastSerial }: Settings): Promise<void> {
-    this.volumes.lastSerial = lastSerial;
-    const restore = (volume: VolumeSnapshot): Promise<void> =>
-      this.volumes.restore(volume).catch((error) => {
-        this.log.error(`${quote(volume.name)} could not be attached again: ${messageOf(error)}`);
-      });
-    this.restoring = Promise.all(volumes.map(restore)).then(async () => {
-      this.savedFiles.push(...this.node.recovery.saveUnattachedInheritance());
-      await this.storage.releaseAllBut(this.volumes.all().flatMap(({ disk }) => (disk.io ? [disk.storage.path] : [])));
-      await this.recordSettings();
-    });
-    await Promise.race([this.restoring, sleep(systemClock, RESTORE_PATIENCE_MS)]);
   }
 
   private async serve(): Promise<void> {
@@ -194,18 +155,6 @@ export class Server {
       this.stopping = false;
       void sendToParent({ type: 'stopping', stopping: false });
     }
-  }
-
-  private recordSettings(): Promise<void> {
-    const { sd, lastSerial } = this.volumes;
-    const settings = {
-      module: sd.module,
-      hints: sd.node.hints,
-      lastSerial,
-      volumes: this.volumes.snapshot(),
-      savedFiles: this.savedFiles,
-    };
-    return sendToParent({ type: 'settings', settings });
   }
 
   private facts(): MountFacts {

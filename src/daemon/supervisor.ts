@@ -8,6 +8,7 @@ import { isDisconnected } from '../os/descriptors.js';
 import { messageOf, quote, SdbcError } from '../os/errors.js';
 import { findMount, isDeadMount, mountFuseDevice, resolveMountpoint, unmount } from '../os/mount.js';
 import { createSharedMemory } from '../os/process.js';
+import type { Settings } from './carried-over.js';
 import type { MountConfig } from './config.js';
 import { HeldLocks } from './held-locks.js';
 import { LazyLog, openLog, type Logger, type LogTarget } from './log.js';
@@ -19,7 +20,6 @@ import {
   type FromServer,
   type News,
   type ServerStart,
-  type Settings,
   type ToServer,
 } from './messages.js';
 import { forkOwn } from './spawn.js';

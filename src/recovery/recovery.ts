@@ -91,8 +91,10 @@ export class Recovery implements DirtyDataKeeper {
   }
 
   /** Saves what an earlier server left dirty on disks that this one has not attached, and says in which files. */
-  saveUnattachedInheritance(): string[] {
-    for (const cd of this.own?.store.descriptors() ?? []) if (!this.attachments.has(cd)) this.saveInheritance(cd);
+  saveUnattachedInheritance(isAwaited: (cd: number) => boolean = () => false): string[] {
+    for (const cd of this.own?.store.descriptors() ?? []) {
+      if (!this.attachments.has(cd) && !isAwaited(cd)) this.saveInheritance(cd);
+    }
     return this.savedInheritance;
   }
 

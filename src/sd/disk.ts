@@ -34,6 +34,7 @@ export class Disk {
   /** Set while the disk is attached and one of a pair's. */
   reflector: Reflector | undefined;
   ownedByPeer = false;
+  lastingFailure: SdbcError | undefined;
   /** While an attach is under way, calls queue behind its lock in place of failing. */
   attaching = false;
   /** How many detaches are under way. */
@@ -100,6 +101,13 @@ export class Disk {
   /** An attach holds the whole disk. */
   attachEnded(): Promise<void> {
     return this.locks.holding(0, 0, () => Promise.resolve());
+  }
+
+  /** Data may have been lost. The disk takes no write and vouches for none until it is detached. */
+  fail(error: SdbcError): void {
+    if (this.lastingFailure) return;
+    this.lastingFailure = error;
+    this.node.events.emit({ event: 'failed', cd: this.cd, error });
   }
 
   /** Ends the module's hold at once, whatever is dirty. */

@@ -1,26 +1,15 @@
 // An image file or block device: opened directly if it is raw, and through qemu-nbd otherwise.
 import { stat } from 'node:fs/promises';
-import { crc32 } from 'node:zlib';
 import { detectFormat } from '../hba/detect-format.js';
 import { formatOfIdentity, identityIn, type ImageFormat } from '../hba/formats.js';
-import { attachMedium, blame, describeImage, explain, openImage } from '../hba/image.js';
+import { attachMedium, blame, explain, openImage } from '../hba/image.js';
 import { NbdMedium } from '../hba/nbd/nbd-medium.js';
 import { awaitOrphan, QemuNbd } from '../hba/qemu/qemu-nbd.js';
 import { measure } from '../hba/qemu/tools.js';
-import { describeBacking } from '../os/device-identity.js';
 import { SdbcError } from '../os/errors.js';
 import type { BlockDevice } from '../scsi/block-device.js';
-import type { Storage, StorageInfo, StorageOptions } from './storage.js';
-
-/** As a raw image. */
-export async function describeFile(path: string, readOnly: boolean): Promise<StorageInfo> {
-  const { kind, key, realPath, sizeBytes, uid, gid, mode } = await describeImage(path, { readOnly });
-  const common = { location: realPath, sizeBytes, uid, gid, mode, hasLocks: kind === 'file' };
-  if (kind !== 'file') return { ...common, identity: `${key}/${crc32(await describeBacking(realPath))}` };
-  // Inode numbers are reused, and device numbers change across boots; the time of birth does neither.
-  const { ino, birthtimeNs, mtimeNs } = await stat(realPath, { bigint: true });
-  return { ...common, identity: birthtimeNs ? `${ino}@${birthtimeNs}` : key, modifiedMs: Number(mtimeNs) / 1e6 };
-}
+import { describeFile } from './identity.js';
+import type { ConnectOptions, Storage, StorageInfo, StorageOptions } from './storage.js';
 
 export class LocalStorage implements Storage {
   readonly readOnly: boolean;
@@ -49,7 +38,7 @@ export class LocalStorage implements Storage {
     return { ...file, identity: identityIn(format, file.identity), sizeBytes: this.innerSizeBytes, modifiedMs };
   }
 
-  async connect({ despiteLock }: { despiteLock?: boolean } = {}): Promise<BlockDevice> {
+  async connect({ despiteLock }: ConnectOptions = {}): Promise<BlockDevice> {
     const { file, format } = await this.identify();
     const { readOnly, options } = this;
     if (format === 'raw') return openImage(this.currentPath, { ...options, lockHeld: despiteLock });

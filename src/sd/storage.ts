@@ -1,5 +1,6 @@
 import type { ImageFormat } from '../hba/formats.js';
 import type { ImageOptions } from '../hba/image.js';
+import type { SdbcError } from '../os/errors.js';
 import type { BlockDevice } from '../scsi/block-device.js';
 
 export interface StorageInfo {
@@ -17,6 +18,24 @@ export interface StorageInfo {
   readonly modifiedMs?: number;
 }
 
+/** Reads whole 4 KiB blocks, past every cache of ours. */
+export type BlockReader = (block: number, into: Uint8Array) => Promise<void>;
+
+/** What connected storage asks of, and tells, the one who knows what the image should hold. */
+export interface ImageGuard {
+  /** After the image has been opened anew: what shows that it is another or has been written, in words, or nothing. */
+  changeSeenBy(read: BlockReader): Promise<string | undefined>;
+  /** After a sign of a write that was not ours: whether the content as a whole is another now. */
+  isOverwritten(read: BlockReader): Promise<boolean>;
+  /** The image has shrunk or been replaced. The disk stays failed until it is detached. */
+  lost(error: SdbcError): void;
+}
+
+export interface ConnectOptions {
+  readonly despiteLock?: boolean;
+  readonly guard?: ImageGuard;
+}
+
 /** What a descriptor stands for, attached or not. */
 export interface Storage {
   readonly path: string;
@@ -24,7 +43,7 @@ export interface Storage {
   /** Takes no lock. */
   describe(): Promise<StorageInfo>;
   /** Takes the lock, which lasts until the device is closed. */
-  connect(options?: { despiteLock?: boolean }): Promise<BlockDevice>;
+  connect(options?: ConnectOptions): Promise<BlockDevice>;
   /** Whether `connect` will use a lock that was kept over a restart, and so will not look for other holders. */
   hasKeptLock?(): boolean;
   /** The device has been closed. */

@@ -1,14 +1,14 @@
 // Tells the kernel to drop what it has cached. The kernel may first wait, unkillably, for a request that we serve.
 // So a helper process tells it: if a thread of ours did, a killed server could never end and free its images' locks.
-import { type ChildProcess, spawn } from 'node:child_process';
-import { fileURLToPath } from 'node:url';
+import type { ChildProcess } from 'node:child_process';
 import type { KernelCache, NodeId } from '../../fs/filesystem.js';
 import { type ErrnoCode, SdbcError } from '../../os/errors.js';
+import { startHelper } from '../../os/helper-process.js';
 import type { CachedRanges } from './cached-ranges.js';
 import { dropPagesNotification } from './encode.js';
 import type { Order, Outcome } from './notifier-process.js';
 
-const HELPER = fileURLToPath(new URL('notifier-process.js', import.meta.url));
+const HELPER = new URL('notifier-process.js', import.meta.url);
 const HELPER_IDLE_MS = 2000;
 /** The kernel has nothing cached, or the mount has gone. */
 const NOTHING_TO_DROP: ErrnoCode[] = ['ENOENT', 'ENODEV'];
@@ -43,7 +43,7 @@ class Helper {
 
   constructor(fd: number) {
     // Detached, so that Ctrl-C, after which the server still has work to do, does not reach it.
-    this.child = spawn(process.execPath, [HELPER], {
+    this.child = startHelper(HELPER, {
       stdio: ['ignore', 'ignore', 'ignore', fd, 'ipc'],
       env: { UV_THREADPOOL_SIZE: '32' },
       detached: true,

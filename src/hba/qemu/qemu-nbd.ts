@@ -2,11 +2,12 @@
 //
 // Two bytes of an image file are locked beside those that qemu locks: one by the keeper, and one by the sdbc that wants
 // it. The first without the second means that the image is about to be free, and is worth waiting for.
-import { fork, type ChildProcess } from 'node:child_process';
+import type { ChildProcess } from 'node:child_process';
 import { open, type FileHandle } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { crc32 } from 'node:zlib';
 import { SdbcError, type ErrnoCode } from '../../os/errors.js';
+import { startHelper } from '../../os/helper-process.js';
 import { isByteLocked, lockByte } from '../../os/lock.js';
 import { Connection } from '../nbd/connection.js';
 import type { Dialer } from '../nbd/nbd-medium.js';
@@ -91,8 +92,7 @@ export class QemuNbd implements Dialer {
       await lockByte((this.wanted = await open(path, 'r')).fd, wantedByte);
       await lockByte((kept = await open(path, 'r')).fd, keptByte);
       // Its own process group, so that Ctrl-C does not end qemu-nbd before the cache has drained.
-      const keeper = fork(KEEPER, [], {
-        cwd: '/',
+      const keeper = startHelper(KEEPER, {
         detached: true,
         execArgv: ['--max-semi-space-size=1'],
         stdio: ['ignore', 'ignore', 'ignore', 'ipc', kept.fd],
