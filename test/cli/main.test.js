@@ -33,7 +33,7 @@ test.each(Object.entries(commands))(
       expect(section).toContain(`--${flag}`);
     }
     for (const [example] of command.examples) {
-      expect(await parseCommandLine(example.split(' ').slice(1))).toMatchObject({ kind: 'run', command });
+      expect(await parseCommandLine(example.split(' ').slice(1))).toMatchObject({ kind: 'run', name });
     }
   },
 );
