@@ -1,6 +1,7 @@
 // Write-back for one disk. A block stays dirty until a sync that began after its write has succeeded: a failed sync
 // may have lost any unsynced write, and only the cache can write it again. Passes write one after another, so two
 // versions of a block never race to the disk, but one pass may write while the one before it syncs.
+import { Backoff } from '../os/backoff.js';
 import type { Timer } from '../os/clock.js';
 import { toSdbcError, type SdbcError } from '../os/errors.js';
 import type { BlockDevice } from '../scsi/block-device.js';
@@ -41,7 +42,7 @@ export class Flusher {
   private timer: Timer | undefined;
   /** Whether the timer is for a retry or for ageing. */
   private retrying = false;
-  private retryMs = FIRST_RETRY_MS;
+  private readonly backoff = new Backoff(FIRST_RETRY_MS, LONGEST_RETRY_MS);
 
   constructor(
     private readonly arena: Arena,
@@ -108,12 +109,12 @@ export class Flusher {
         if (isDue) [this.dueTicket, this.ageTicks] = [this.dirty.lastTicket, 0];
       } else if (!this.running) {
         this.dueTicket = this.dirty.lastTicket;
-        this.retryMs = Math.min(this.retryMs * 2, LONGEST_RETRY_MS);
+        this.backoff.next();
       }
       this.nudge();
     };
     // A process may end while its disk stays broken, but not before sound data is written.
-    this.timer = this.disk.node.clock.after(this.retrying ? this.retryMs : AGE_TICK_MS, tick, this.retrying);
+    this.timer = this.disk.node.clock.after(this.retrying ? this.backoff.delayMs : AGE_TICK_MS, tick, this.retrying);
   }
 
   private async run(): Promise<void> {
@@ -167,7 +168,7 @@ export class Flusher {
     if (!error && pass.isFull)
       this.throttle.noteDrained(pass.slots.length, nowMs - Math.max(pass.beganMs, this.finishedMs));
     this.finishedMs = nowMs;
-    if (!this.pins.failure) this.retryMs = FIRST_RETRY_MS;
+    if (!this.pins.failure) this.backoff.reset();
     this.answer(pass.coveredTicket);
     this.nudge();
     this.arena.space.wake();

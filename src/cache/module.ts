@@ -1,5 +1,5 @@
 import type { BlockDevice } from '../scsi/block-device.js';
-import { BLOCK_FBAS } from '../sd/blocks.js';
+import { BLOCK_FBAS, maskBytes } from '../sd/blocks.js';
 import type { Disk } from '../sd/disk.js';
 import { MAX_FBAS } from '../sd/flags.js';
 import type { DiskIo } from '../sd/disk-io.js';
@@ -31,6 +31,10 @@ export class CacheModule implements SdModule {
     const inherited = this.inheritance.get(disk.cd) ?? [];
     this.inheritance.delete(disk.cd);
     return new CachedDisk(this.arena, disk, device, inherited);
+  }
+
+  inheritedBytes(cd: number): number {
+    return (this.inheritance.get(cd) ?? []).reduce((sum, { mask }) => sum + maskBytes(mask), 0);
   }
 
   catchUp(): void {

@@ -1,12 +1,73 @@
-import type { VolumeSnapshot } from '../fs/volumes.js';
-import type { ModuleName } from '../sd/interface.js';
+// What outlives a server. The next one knows nothing else, and builds all other state anew.
+//
+//   what                                         where                                   in
+//   dirty data, and each image's fingerprint     the safe store                          cache/store/format.ts
+//   the mount, and requests without an answer    the supervisor's /dev/fuse descriptor   supervisor.ts
+//   open handles                                 memory that the supervisor holds        fs/handle-table.ts
+//   the images' locks                            the supervisor's descriptors            held-locks.ts
+//   who owns a pair's disk                       its generation record                   mirror/record.ts
+//   all else                                     the supervisor's copy of `Settings`     this file
+//
+// A change to what `Settings` holds is recorded before its caller is answered. The supervisor may be of an earlier
+// release, and reads only `attached` and `path`. Keys are only ever added, and so each later one is optional.
+import type { EarlierVolume, Volume, Volumes } from '../fs/volumes.js';
+import { type ErrnoCode, SdbcError } from '../os/errors.js';
+import type { DiskState, ModuleName } from '../sd/interface.js';
 
-/** What was set at run time, and must outlive a server. */
+export interface VolumeSettings extends EarlierVolume {
+  /** Here or at the peer. */
+  readonly attached: boolean;
+  readonly hints: number;
+  readonly faults: string;
+  readonly capabilities: [string, number][];
+  readonly state?: DiskState;
+  /** See `Disk.fail`. */
+  readonly failure?: { readonly code: ErrnoCode; readonly message: string };
+}
+
 export interface Settings {
+  /** With `direct`, any writable disk may have writes that no sync has covered. */
   readonly module: ModuleName;
   readonly hints: number;
   readonly lastSerial: number;
-  readonly volumes: VolumeSnapshot[];
-  /** The files in which a restarted server saved data whose disk it could not attach. */
+  readonly volumes: VolumeSettings[];
   readonly savedFiles: string[];
+}
+
+export function settingsOf(volumes: Volumes): Settings {
+  const { sd, lastSerial, savedFiles } = volumes;
+  return { module: sd.module, hints: sd.node.hints, lastSerial, volumes: volumes.all().map(settingsOfOne), savedFiles };
+}
+
+function settingsOfOne({ name, serial, disk, faults, capabilities }: Volume): VolumeSettings {
+  const { cd, hints, state, lastingFailure: failure } = disk;
+  return {
+    name,
+    path: disk.storage.path,
+    serial,
+    cd,
+    info: { ...disk.info, sizeBytes: disk.device?.sizeBytes ?? disk.sizeBytes },
+    attached: state !== 'detached',
+    hints,
+    faults: faults?.toString() ?? 'none',
+    capabilities: [...capabilities],
+    state,
+    failure: failure && { code: failure.code, message: failure.message },
+  };
+}
+
+/** Lists the earlier server's disks. Those that it had attached are resuming. */
+export function restoreSettings(settings: Settings, volumes: Volumes, dirtyBytesOf: (cd: number) => number): void {
+  volumes.lastSerial = settings.lastSerial;
+  volumes.savedFiles = settings.savedFiles;
+  for (const earlier of settings.volumes) {
+    const { cd, attached, state = 'attached', failure } = earlier;
+    const hasUnsyncedWrites = settings.module === 'direct' && state !== 'peer';
+    const resumption = attached ? { state, dirtyBytes: dirtyBytesOf(cd), hasUnsyncedWrites } : undefined;
+    const { disk, faults, capabilities } = volumes.relist(earlier, resumption);
+    disk.hints = earlier.hints;
+    disk.lastingFailure = failure && new SdbcError(failure.code, failure.message);
+    faults?.apply(earlier.faults);
+    for (const [name, value] of earlier.capabilities) capabilities.set(name, value);
+  }
 }

@@ -1,56 +1,78 @@
-// A mount's disks from one server to the next: opens or resumes them, and tells the supervisor of each change.
-import { existsSync } from 'node:fs';
-import type { Volumes, VolumeSnapshot } from '../fs/volumes.js';
-import { sleep, systemClock } from '../os/clock.js';
-import { messageOf, quote, SdbcError } from '../os/errors.js';
+// A mount's disks from one server to the next: opens or resumes them, and has each change recorded.
+import type { Volume, Volumes } from '../fs/volumes.js';
+import { Backoff } from '../os/backoff.js';
+import { waitAtMost } from '../os/clock.js';
+import { messageOf, quote, SdbcError, toSdbcError } from '../os/errors.js';
 import type { Reporter } from '../recovery/attachment.js';
 import type { CacheNode } from '../recovery/node.js';
-import type { Settings } from './carried-over.js';
+import { restoreSettings, type Settings, settingsOf } from './carried-over.js';
 import { sendToParent, type ServerStart } from './messages.js';
 import type { MountStorage } from './mount-storage.js';
 
-const RESTORE_PATIENCE_MS = 250;
+const FIRST_RETRY_MS = 50;
+const LONGEST_RETRY_MS = 2000;
+/** How long the end of a mount waits for a last attempt to resume. */
+const ENDING_PATIENCE_MS = 15_000;
 
 export class MountDisks {
-  private readonly savedFiles: string[];
-  private restoring: Promise<void> | undefined;
-  private serving = false;
+  private readonly resuming: Promise<void>[] = [];
+  private hurry!: () => void;
+  private readonly hurried = new Promise<void>((resolve) => (this.hurry = resolve));
+  private stage: 'beginning' | 'serving' | 'ending' = 'beginning';
+  private nextRecord: Promise<void> | undefined;
+  private nextSaving: Promise<void> | undefined;
 
   constructor(
-    private readonly start: ServerStart,
+    private readonly start: Pick<ServerStart, 'config' | 'settings'>,
     private readonly node: CacheNode,
     private readonly volumes: Volumes,
-    private readonly storage: MountStorage,
+    private readonly storage: Pick<MountStorage, 'releaseAllBut'>,
     private readonly reporter: Reporter,
+    private readonly send = (settings: Settings) => sendToParent({ type: 'settings', settings }),
   ) {
-    this.savedFiles = start.settings?.savedFiles ?? [];
+    const { node: state } = node.sd;
+    state.recordState = () => this.record();
+    state.events.listen(({ event }) => void ((event === 'attached' || event === 'detached') && this.record()));
+    volumes.onError = (error) => reporter.warn(messageOf(error));
   }
 
+  /** After a restart this waits for no disk: calls do that, each for its own. */
   async begin(): Promise<void> {
-    await (this.start.settings ? this.restoreDisks(this.start.settings) : this.openDisks());
-    this.serving = true;
+    const { settings } = this.start;
+    if (settings) this.resumeDisks(settings);
+    else await this.openDisks();
+    this.stage = 'serving';
     await this.record();
   }
 
-  /** Before the disks are shut down. */
+  /** Before the disks are shut down. A disk that is still resuming gets one more attempt. */
   async end(): Promise<void> {
-    await this.restoring;
-    this.serving = false;
+    await this.record();
+    this.stage = 'ending';
+    this.hurry();
+    await waitAtMost(this.node.sd.node.clock, ENDING_PATIENCE_MS, Promise.all(this.resuming));
+    for (const volume of this.volumes.all().filter(({ disk }) => disk.life.phase === 'resuming')) {
+      try {
+        this.giveUp(volume, volume.disk.life.setback ?? new SdbcError('ETIMEDOUT', 'it gives no answer'));
+      } catch (error) {
+        const kept = `its data stays in the safe store, as saving it failed (${messageOf(error)})`;
+        volume.disk.fail(new SdbcError('EIO', `${volume.disk.label} is not back since a restart, and ${kept}`));
+      }
+    }
   }
 
-  async record(): Promise<void> {
-    if (!this.serving) return;
-    const { sd, lastSerial } = this.volumes;
-    const volumes = this.volumes.snapshot();
-    const settings = { module: sd.module, hints: sd.node.hints, lastSerial, volumes, savedFiles: this.savedFiles };
-    await sendToParent({ type: 'settings', settings });
+  /** Changes that come in one tick share a message. */
+  record(): Promise<void> {
+    // A server that is killed while it ends leaves the disks to the next as they were.
+    if (this.stage !== 'serving') return Promise.resolve();
+    return (this.nextRecord ??= Promise.resolve().then(() => {
+      this.nextRecord = undefined;
+      return this.send(settingsOf(this.volumes));
+    }));
   }
 
   expectNothingSaved(): void {
-    const saved = this.savedFiles.filter((path) => existsSync(path)).map(quote);
-    if (saved.length === 0) return;
-    const what = `data whose image was lost at a restart is saved in ${saved.join(', ')}`;
-    throw new SdbcError('EIO', `${what}; run sdbc recover on that image`);
+    this.volumes.expectNothingSaved();
   }
 
   private async openDisks(): Promise<void> {
@@ -63,18 +85,66 @@ export class MountDisks {
     }
   }
 
-  /** One disk that is slow to attach does not keep the others waiting. */
-  private async restoreDisks({ volumes, lastSerial }: Settings): Promise<void> {
-    this.volumes.lastSerial = lastSerial;
-    const restore = (volume: VolumeSnapshot): Promise<void> =>
-      this.volumes.restore(volume).catch((error) => {
-        this.reporter.warn(`${quote(volume.name)} could not be attached again: ${messageOf(error)}`);
-      });
-    this.restoring = Promise.all(volumes.map(restore)).then(async () => {
-      this.savedFiles.push(...this.node.recovery.saveUnattachedInheritance());
-      await this.storage.releaseAllBut(this.volumes.all().flatMap(({ disk }) => (disk.io ? [disk.storage.path] : [])));
-      await this.record();
+  private resumeDisks(settings: Settings): void {
+    restoreSettings(settings, this.volumes, (cd) => this.node.cache.inheritedBytes(cd));
+    this.resuming.push(this.saveAbandoned(), ...this.volumes.all().map((volume) => this.resume(volume)));
+  }
+
+  private async resume(volume: Volume): Promise<void> {
+    const { disk } = volume;
+    const { life } = disk;
+    if (!life.resumption) return this.volumes.shareAgain(volume).catch(this.volumes.onError);
+    const backoff = new Backoff(FIRST_RETRY_MS, LONGEST_RETRY_MS);
+    for (let isLast = false; life.phase === 'resuming' && !isLast;) {
+      isLast = this.stage === 'ending';
+      const error = await this.attempt(volume, isLast).then(() => undefined, toSdbcError);
+      if (!error || life.phase !== 'resuming') break;
+      if (!life.setback) disk.node.events.emit({ event: 'failed', cd: disk.cd, error });
+      life.setBack(error);
+      await waitAtMost(disk.node.clock, backoff.next(), this.hurried);
+    }
+    if (!disk.io) await this.saveAbandoned();
+  }
+
+  /** Attaches the disk or gives it up. If its data cannot be saved, it stays resuming. */
+  private async attempt(volume: Volume, isLast: boolean): Promise<void> {
+    const { disk } = volume;
+    // An image that has been cut or replaced may look right again by now.
+    if (disk.lastingFailure?.code === 'ESTALE') return this.giveUp(volume, disk.lastingFailure);
+    await this.volumes.attach(volume).catch((cause) => {
+      const error = toSdbcError(cause);
+      const isFinal = error.code === 'ESTALE' || disk.ownedByPeer || isLast;
+      if (!isFinal || disk.life.phase !== 'resuming') throw error;
+      this.giveUp(volume, error);
     });
-    await Promise.race([this.restoring, sleep(systemClock, RESTORE_PATIENCE_MS)]);
+  }
+
+  private giveUp({ name, disk }: Volume, error: SdbcError): void {
+    if (!disk.ownedByPeer) {
+      this.reporter.warn(`${quote(name)} could not be attached again: ${error.message}`);
+      if (disk.life.resumption?.hasUnsyncedWrites && !disk.readOnly) {
+        disk.fail(new SdbcError('EIO', `${disk.label} may have lost unsynced writes (${error.message}); check it`));
+      }
+    }
+    this.saveDataOf((cd) => cd === disk.cd);
+    this.node.sd.descriptors.giveUp(disk);
+  }
+
+  /** Deals with what the earlier server had of disks that this one will not attach by itself: their data and locks. */
+  private saveAbandoned(): Promise<void> {
+    const save = async (): Promise<void> => {
+      this.nextSaving = undefined;
+      const wanted = this.volumes.all().filter(({ disk }) => disk.io !== undefined || disk.attaching);
+      const descriptors = new Set(wanted.map(({ disk }) => disk.cd));
+      this.saveDataOf((cd) => !descriptors.has(cd));
+      await this.record();
+      await this.storage.releaseAllBut(wanted.map(({ disk }) => disk.storage.path));
+    };
+    return (this.nextSaving ??= Promise.resolve().then(save).catch(this.volumes.onError));
+  }
+
+  private saveDataOf(isChosen: (cd: number) => boolean): void {
+    const saved = this.node.recovery.saveUnattachedInheritance((cd) => !isChosen(cd));
+    this.volumes.savedFiles = [...new Set([...this.volumes.savedFiles, ...saved])];
   }
 }

@@ -9,6 +9,7 @@ import { fbasFor, Handle } from '../sd/handle.js';
 import type { SdLayer } from '../sd/sd.js';
 import type { ReadReply } from './filesystem.js';
 
+const ALL_DATA = { mapped: true, lengthFbas: Infinity };
 const ZEROS = new Uint8Array(BLOCK_BYTES);
 
 export class DiskBytes {
@@ -78,30 +79,30 @@ export class DiskBytes {
     if (end - offset < BLOCK_BYTES) return this.write(offset, ZEROS.subarray(0, Math.max(end - offset, 0)), false);
     const fromFba = fbasFor(offset);
     const toFba = end === this.disk.sizeBytes ? fbasFor(end) : Math.floor(end / FBA_BYTES);
+    this.disk.attachedIo();
     await this.sd.punch(this.disk.cd, fromFba, toFba - fromFba);
     await this.zero(offset, fromFba * FBA_BYTES);
     await this.zero(toFba * FBA_BYTES, end);
   }
 
-  /** The next offset at which there is data, or a hole. The end of the disk is a hole. */
-  async seek(offset: number, to: 'data' | 'hole'): Promise<number> {
-    const { cd, sizeBytes, stats } = this.disk;
+  /** The next offset at which there is data, or a hole, if there is any. The end of the disk is a hole. */
+  async seek(offset: number, to: 'data' | 'hole'): Promise<number | undefined> {
+    const { disk } = this;
+    const { sizeBytes } = disk;
     // The image knows its holes only once it has all the data.
     const known =
-      stats.dirtyBytes === 0 ||
-      (await this.sd.flush(cd).then(
+      disk.stats.dirtyBytes === 0 ||
+      (await disk.flush().then(
         () => true,
         () => false,
       ));
-    let at = offset;
-    while (at < sizeBytes) {
+    for (let at = offset; at < sizeBytes;) {
       const fba = Math.floor(at / FBA_BYTES);
-      const { mapped, lengthFbas } = known ? await this.sd.extentAt(cd, fba) : { mapped: true, lengthFbas: Infinity };
+      const { mapped, lengthFbas } = known ? await disk.attachedDevice().extentAt(fba) : ALL_DATA;
       if (mapped === (to === 'data')) return at;
       at = (fba + lengthFbas) * FBA_BYTES;
     }
-    if (to === 'data' || offset >= sizeBytes) throw new SdbcError('ENXIO', 'there is no more data');
-    return sizeBytes;
+    return to === 'hole' && offset < sizeBytes ? sizeBytes : undefined;
   }
 
   private allocNow(offset: number, lengthBytes: number, flags: number): boolean {
@@ -116,7 +117,7 @@ export class DiskBytes {
     const fba = Math.floor(offset / FBA_BYTES);
     for (let lengthFbas = Math.min(fbasFor(end) - fba, this.sd.comfortableFbas); ; lengthFbas >>= 1) {
       // A closed disk's descriptor may have gone to another.
-      if (!this.disk.attaching) this.disk.attachedIo();
+      if (!this.disk.life.isChanging) this.disk.attachedIo();
       try {
         return await this.sd.allocBuf(this.disk.cd, fba, lengthFbas, flags | PINNABLE, Handle.brief());
       } catch (error) {

@@ -4,6 +4,7 @@ import { constants } from 'node:fs';
 import { SdbcError } from '../os/errors.js';
 import type { Disk } from '../sd/disk.js';
 import type { SdLayer } from '../sd/sd.js';
+import { Allocation } from './allocation.js';
 import { DiskBytes, sendBytes } from './disk-bytes.js';
 import type { Attributes, FileHandle, NodeId, ReadReply } from './filesystem.js';
 import type { HandleTable, Truncation } from './handle-table.js';
@@ -16,6 +17,7 @@ const NOTHING = new Uint8Array(0);
 
 export class DiskFile {
   readonly latency = new Latency();
+  readonly allocation: Allocation;
   private readonly bytes: DiskBytes;
   private readonly truncations: Map<FileHandle, Truncation>;
   /** Writes wait for this, since they may be meant for the very gap that is being zeroed. */
@@ -30,8 +32,10 @@ export class DiskFile {
     private readonly handles: HandleTable,
   ) {
     this.bytes = new DiskBytes(sd, disk);
+    this.allocation = new Allocation(disk);
     this.truncations = handles.truncationsOf(node);
-    this.modifiedMs = disk.info.modifiedMs ?? Date.now();
+    // An earlier server may have shown a later time than the image had then.
+    this.modifiedMs = (disk.life.resumption ? undefined : disk.info.modifiedMs) ?? Date.now();
   }
 
   attributes(): Attributes {
@@ -46,12 +50,13 @@ export class DiskFile {
       uid,
       gid,
       sizeBytes,
+      allocatedBytes: this.allocation.estimate(),
       modifiedMs: this.modifiedMs,
     };
   }
 
   open(handle: FileHandle, flags: number): void {
-    this.expectAttached();
+    this.disk.attachedIo();
     if (flags & (constants.O_WRONLY | constants.O_RDWR | constants.O_TRUNC)) this.expectWritable();
     if (flags & constants.O_TRUNC) this.shorten(handle, 0);
   }
@@ -76,7 +81,7 @@ export class DiskFile {
   }
 
   async read(offset: number, lengthBytes: number, reply: ReadReply): Promise<void> {
-    this.expectAttached();
+    this.disk.attachedIo();
     const bytes = this.within(offset, lengthBytes);
     if (bytes <= 0) return sendBytes(NOTHING, reply);
     const startMs = performance.now();
@@ -93,12 +98,13 @@ export class DiskFile {
     this.noteWrite(handle, offset, offset + lengthBytes);
     const startMs = this.latency.write.beginHit();
     if (!this.bytes.writeNow(offset, address, lengthBytes)) return false;
+    this.allocation.noteData(lengthBytes);
     this.latency.write.endHit(startMs);
     return true;
   }
 
   async write(handle: FileHandle, offset: number, data: Uint8Array, durable: boolean): Promise<number> {
-    this.expectAttached();
+    this.disk.attachedIo();
     const bytes = this.within(offset, data.length);
     if (bytes <= 0 && data.length > 0) throw new SdbcError('ENOSPC', `that is past the end of ${this.disk.label}`);
     const gap = this.zeroing !== undefined || this.skips(handle, offset);
@@ -107,6 +113,7 @@ export class DiskFile {
       if (gap) await this.zeroUpTo(handle, offset, offset + bytes);
       else this.noteWrite(handle, offset, offset + bytes);
       await this.bytes.write(offset, data.subarray(0, bytes), durable);
+      this.allocation.noteData(bytes);
       if (gap && durable) await this.sync();
     } finally {
       this.latency.write.recordSince(startMs);
@@ -130,10 +137,10 @@ export class DiskFile {
     await this.extend(handle, mode & KEEP_SIZE ? 0 : offset + lengthBytes);
     if (!(mode & (PUNCH_HOLE | ZERO_RANGE))) return;
     this.modified = true;
-    await this.bytes.zero(offset, offset + this.within(offset, lengthBytes));
+    await this.zero(offset, offset + this.within(offset, lengthBytes));
   }
 
-  async seek(offset: number, to: 'data' | 'hole'): Promise<number> {
+  async seek(offset: number, to: 'data' | 'hole'): Promise<number | undefined> {
     this.disk.attachedIo();
     return this.bytes.seek(offset, to);
   }
@@ -164,7 +171,7 @@ export class DiskFile {
   private async zeroUpTo(handle: FileHandle, offset: number, endOffset: number): Promise<void> {
     while (this.zeroing) await this.zeroing.catch(() => {});
     const zeroGaps = async (): Promise<void> => {
-      for (const [from, to] of this.truncations.get(handle)?.gapsUpTo(offset) ?? []) await this.bytes.zero(from, to);
+      for (const [from, to] of this.truncations.get(handle)?.gapsUpTo(offset) ?? []) await this.zero(from, to);
     };
     try {
       await (this.zeroing = zeroGaps());
@@ -172,6 +179,11 @@ export class DiskFile {
       this.zeroing = undefined;
     }
     this.noteWrite(handle, offset, endOffset);
+  }
+
+  private async zero(offset: number, endOffset: number): Promise<void> {
+    await this.bytes.zero(offset, endOffset);
+    this.allocation.noteHole(Math.max(endOffset - offset, 0));
   }
 
   private noteWrite(writer: FileHandle, offset: number, endOffset: number): void {
@@ -185,10 +197,6 @@ export class DiskFile {
 
   private within(offset: number, lengthBytes: number): number {
     return Math.min(lengthBytes, this.disk.sizeBytes - offset);
-  }
-
-  private expectAttached(): void {
-    if (!this.disk.attaching) this.disk.attachedIo();
   }
 
   private expectWritable(): void {

@@ -1,5 +1,6 @@
 // The one interface that both FUSE transports serve. Failures are SdbcErrors, thrown or rejected.
 import type { IoVector } from '../os/io-vector.js';
+import type { Awaitable } from '../sd/interface.js';
 
 /** Below 2^32. Node ids and file handles stay valid when the server restarts, and need no `forget`. */
 export type NodeId = number;
@@ -17,6 +18,8 @@ export interface Attributes {
   readonly uid: number;
   readonly gid: number;
   readonly sizeBytes: number;
+  /** For `st_blocks`. The size, if it is left out. */
+  readonly allocatedBytes?: number;
   readonly modifiedMs: number;
 }
 
@@ -54,7 +57,7 @@ export interface Filesystem {
   totalBytes(): number;
 
   /** `flags` are this platform's open(2) flags. O_TRUNC must arrive here, or as a `truncate` with the handle. */
-  open(node: NodeId, flags: number): OpenFile;
+  open(node: NodeId, flags: number): Awaitable<OpenFile>;
   release(node: NodeId, handle: FileHandle): void;
 
   /** The hit path: replies and returns true if it can without waiting. Otherwise it does nothing, and `read` follows. */
@@ -82,12 +85,13 @@ export interface Filesystem {
   /** Does what writes have put off until their callers were answered. Without this call, a microtask does it. */
   afterReplies(): void;
 
+  /** Of a directory: every disk. */
   sync(node: NodeId): Promise<void>;
   /** The handle is 0 for truncate(2) by path. A disk never shrinks, so report its attributes afresh afterwards. */
   truncate(node: NodeId, handle: FileHandle, sizeBytes: number): Promise<void>;
   /** `mode` is fallocate(2)'s, in Linux's values. */
   allocate(node: NodeId, handle: FileHandle, mode: number, offset: number, lengthBytes: number): Promise<void>;
-  /** SEEK_DATA and SEEK_HOLE. Rejects with ENXIO past the end. */
+  /** SEEK_DATA and SEEK_HOLE. ENXIO means that the end has been reached, and nothing else. */
   seek(node: NodeId, offset: number, to: 'data' | 'hole'): Promise<number>;
 
   /** The transport calls this once, before the first request. */

@@ -1,8 +1,9 @@
 import { constants } from 'node:fs';
-import { SdbcError } from '../os/errors.js';
+import { codeOf, messageOf, SdbcError } from '../os/errors.js';
+import type { Awaitable } from '../sd/interface.js';
 import { ControlDirectory } from './control/directory.js';
 import type { Mount, MountFacts } from './control/file.js';
-import { childrenOf, EVENTS_NODE, missing, type Child } from './control/tree.js';
+import { childrenOf, EVENTS_NODE, gatedDiskAt, isControlDirectory, missing, type Child } from './control/tree.js';
 import { sendBytes } from './disk-bytes.js';
 import type { DiskFile } from './disk-file.js';
 import {
@@ -38,7 +39,7 @@ export class MountTree implements Filesystem {
   }
 
   connect(kernelCache: KernelCache): void {
-    this.volumes.kernelCache = kernelCache;
+    this.volumes.connect(kernelCache);
   }
 
   lookup(parent: NodeId, name: string): Attributes {
@@ -55,14 +56,18 @@ export class MountTree implements Filesystem {
   }
 
   list(directory: NodeId): DirectoryEntry[] {
-    return this.children(directory).map(([name, node]) => ({ name, node, mode: this.getAttributes(node).mode }));
+    // A program that copies or searches the tree would read the events for ever.
+    const listed = this.children(directory).filter(([, node]) => node !== EVENTS_NODE);
+    return listed.map(([name, node]) => ({ name, node, mode: this.getAttributes(node).mode }));
   }
 
   totalBytes(): number {
     return this.volumes.all().reduce((sum, { disk }) => sum + disk.sizeBytes, 0);
   }
 
-  open(node: NodeId, flags: number): OpenFile {
+  open(node: NodeId, flags: number): Awaitable<OpenFile> {
+    const waiting = isDisk(node) ? this.gate(node) : undefined;
+    if (waiting) return waiting.then(() => this.open(node, flags));
     const handle = this.handles.newHandle();
     if (isDisk(node)) this.disk(node).open(handle, flags);
     else this.control.open(node, handle, flags);
@@ -86,6 +91,7 @@ export class MountTree implements Filesystem {
     reply: ReadReply,
     interrupt?: AbortSignal,
   ): Promise<void> {
+    await this.gate(node);
     if (isDisk(node)) await this.disk(node).read(offset, lengthBytes, reply);
     else sendBytes(await this.control.read(node, handle, offset, lengthBytes, interrupt), reply);
   }
@@ -99,6 +105,7 @@ export class MountTree implements Filesystem {
   }
 
   async write(node: NodeId, handle: FileHandle, offset: number, data: Uint8Array, durable: boolean): Promise<number> {
+    await this.gate(node);
     if (isDisk(node)) return await this.disk(node).write(handle, offset, data, durable);
     await this.control.write(node, data);
     return data.length;
@@ -110,22 +117,40 @@ export class MountTree implements Filesystem {
 
   async sync(node: NodeId): Promise<void> {
     if (isDisk(node)) await this.disk(node).sync();
+    else if (isControlDirectory(node)) await this.volumes.flush();
   }
 
   /** A shell truncates a control file before it writes to it, and means nothing by that. */
   async truncate(node: NodeId, handle: FileHandle, sizeBytes: number): Promise<void> {
-    if (isDisk(node)) await this.disk(node).truncate(handle, sizeBytes);
+    if (!isDisk(node)) return;
+    await this.gate(node);
+    await this.disk(node).truncate(handle, sizeBytes);
   }
 
   async allocate(node: NodeId, handle: FileHandle, mode: number, offset: number, lengthBytes: number): Promise<void> {
     if (!isDisk(node)) throw new SdbcError('EOPNOTSUPP', 'a control file has no space');
+    await this.gate(node);
     await this.disk(node).allocate(handle, mode, offset, lengthBytes);
   }
 
   async seek(node: NodeId, offset: number, to: 'data' | 'hole'): Promise<number> {
     // Not ENXIO, from which cp would conclude that the file is empty.
     if (!isDisk(node)) throw new SdbcError('EINVAL', 'a control file has no holes');
-    return this.disk(node).seek(offset, to);
+    let found: number | undefined;
+    try {
+      await this.gate(node);
+      found = await this.disk(node).seek(offset, to);
+    } catch (error) {
+      throw codeOf(error) === 'ENXIO' ? new SdbcError('EIO', messageOf(error)) : error;
+    }
+    if (found === undefined) throw new SdbcError('ENXIO', 'there is no more data');
+    return found;
+  }
+
+  /** What a call on a disk's file, or on one of its control files, must wait for. Hits never find a disk changing. */
+  private gate(node: NodeId): Promise<void> | undefined {
+    const disk = isDisk(node) ? this.volumes.withSerial(serialOf(node))?.disk : gatedDiskAt(this.mount, node);
+    return disk?.life.isChanging ? disk.life.settled() : undefined;
   }
 
   private children(directory: NodeId): Child[] {

@@ -1,8 +1,12 @@
-// The disks of a mount, by name, and the settings that a restarted server must get back.
+// The disks of a mount, by name.
+import { existsSync } from 'node:fs';
 import { FaultRules } from '../hba/fault-rules.js';
 import { isRemote } from '../hba/source.js';
+import { waitAtMost } from '../os/clock.js';
 import { codeOf, quote, SdbcError, toSdbcError } from '../os/errors.js';
 import type { Disk } from '../sd/disk.js';
+import { isOneImage } from '../sd/identity.js';
+import type { Resumption } from '../sd/life-cycle.js';
 import type { SdLayer } from '../sd/sd.js';
 import type { Storage, StorageInfo } from '../sd/storage.js';
 import { DiskFile } from './disk-file.js';
@@ -24,15 +28,10 @@ export interface Volume {
   readonly capabilities: Map<string, number>;
 }
 
-export interface VolumeSnapshot extends ImageArgument {
+export interface EarlierVolume extends ImageArgument {
   readonly serial: number;
   readonly cd: number;
   readonly info: StorageInfo;
-  /** Here or at the peer. */
-  readonly attached: boolean;
-  readonly hints: number;
-  readonly faults: string;
-  readonly capabilities: [string, number][];
 }
 
 export interface VolumeOptions {
@@ -43,22 +42,47 @@ export interface VolumeOptions {
   storageFor(path: string, faults: FaultRules | undefined, earlierIdentity?: string): Storage;
 }
 
+/** How long an attach waits for the figure that `st_blocks` shows. */
+const MEASURING_PATIENCE_MS = 100;
+
 export class Volumes {
   private readonly byName = new Map<string, Volume>();
   private readonly bySerial = new Map<number, Volume>();
+  private readonly byDescriptor = new Map<number, Volume>();
   private readonly opening = new Set<string>();
+  /** Those of an earlier server that the pair has yet to hear of. */
+  private readonly unshared = new Set<Volume>();
+  /** For each disk, the kernel's dropping of its pages after it last came or went. */
+  private readonly drops = new WeakMap<Volume, Promise<void>>();
+  private kernelCache: KernelCache | undefined;
   /** That of closed disks, so that the node's counters never fall. */
   readonly closedLatency = new Latency();
   lastSerial = 0;
-  kernelCache: KernelCache | undefined;
+  /** Where data is saved whose disk could not be attached again after a restart. */
+  savedFiles: string[] = [];
+  /** Hears of failures that no caller waits for. */
+  onError: (error: unknown) => void = () => {};
 
   constructor(
     readonly sd: SdLayer,
     private readonly options: VolumeOptions,
   ) {
+    // By the event, since a takeover or a restart comes through no call of ours.
     sd.node.events.listen((event) => {
-      if (event.event === 'attached') this.restoreCapabilities(event.cd);
+      if (event.event !== 'attached' && event.event !== 'detached') return;
+      const volume = this.withDescriptor(event.cd);
+      if (!volume) return;
+      this.startDrop(volume);
+      if (event.event === 'detached') return;
+      restoreCapabilities(volume);
+      void volume.file.allocation.measure();
     });
+  }
+
+  /** The kernel may hold pages from an earlier server, whose last changes it was not told of. */
+  connect(kernelCache: KernelCache): void {
+    this.kernelCache = kernelCache;
+    for (const volume of this.all()) this.startDrop(volume);
   }
 
   all(): Volume[] {
@@ -74,8 +98,7 @@ export class Volumes {
   }
 
   withDescriptor(cd: number): Volume | undefined {
-    for (const volume of this.byName.values()) if (volume.disk.cd === cd) return volume;
-    return undefined;
+    return this.byDescriptor.get(cd);
   }
 
   /** Attaches a disk, or says why it is the peer's. */
@@ -105,7 +128,7 @@ export class Volumes {
       const namesake = this.byName.get(name);
       if (namesake?.disk.storage.path === path && isRemote(path)) return namesake;
       const { storage, faults } = this.storageFor(path, namesake?.disk.info.identity);
-      if (namesake && namesake.disk.info.identity !== (await storage.describe()).identity) throw taken();
+      if (namesake && !isOneImage(namesake.disk.info, await storage.describe())) throw taken();
       if (namesake) return namesake;
 
       const disk = await this.sd.descriptors.open(storage);
@@ -124,15 +147,18 @@ export class Volumes {
   }
 
   async attach(volume: Volume): Promise<void> {
-    await this.sd.descriptors.attach(volume.disk);
-    await this.dropKernelCache(volume);
+    const { disk, file } = volume;
+    await this.shareAgain(volume);
+    await this.sd.descriptors.attach(disk);
+    await waitAtMost(disk.node.clock, MEASURING_PATIENCE_MS, file.allocation.measure());
+    await this.drops.get(volume);
   }
 
   async detach(volume: Volume): Promise<void> {
     // First, so that pages changed through a mapping arrive while the disk can take them.
-    await this.dropKernelCache(volume);
+    if (volume.disk.io) await this.dropKernelCache(volume);
     await this.sd.descriptors.detach(volume.disk);
-    await this.dropKernelCache(volume);
+    await this.drops.get(volume);
   }
 
   async close(volume: Volume): Promise<void> {
@@ -140,6 +166,8 @@ export class Volumes {
     await this.sd.descriptors.close(volume.disk);
     if (!this.bySerial.delete(volume.serial)) return;
     this.byName.delete(volume.name);
+    this.unshared.delete(volume);
+    if (this.byDescriptor.get(volume.disk.cd) === volume) this.byDescriptor.delete(volume.disk.cd);
     volume.file.forget();
     this.closedLatency.add(volume.file.latency);
     this.options.peer?.unshare(volume.disk);
@@ -149,33 +177,42 @@ export class Volumes {
     await this.kernelCache?.dropNode(file.node);
   }
 
-  snapshot(): VolumeSnapshot[] {
-    return this.all().map(({ name, serial, disk, faults, capabilities }) => ({
-      name,
-      path: disk.storage.path,
-      serial,
-      cd: disk.cd,
-      info: { ...disk.info, sizeBytes: disk.sizeBytes },
-      attached: disk.state !== 'detached' || disk.attaching,
-      hints: disk.hints,
-      faults: faults?.toString() ?? 'none',
-      capabilities: [...capabilities],
-    }));
+  /** Resolves when all that has been written to any disk is durable on its image. */
+  async flush(): Promise<void> {
+    await this.sd.flush();
+    this.expectNothingSaved();
   }
 
-  /** Lists an earlier server's disk at once, and attaches it if that had. Meanwhile its users wait. */
-  async restore(earlier: VolumeSnapshot): Promise<void> {
-    const { name, serial, attached } = earlier;
-    const { storage, faults } = this.storageFor(earlier.path, earlier.info.identity);
-    const disk = this.sd.descriptors.reopen(storage, earlier.cd, earlier.info);
-    disk.hints = earlier.hints;
-    faults?.apply(earlier.faults);
-    this.list({ name, serial, disk, faults, capabilities: new Map(earlier.capabilities) });
-    // The lock goes to the attach when the peer's part is done.
-    const shared = disk.locks.holding(0, Infinity, async () => this.options.peer?.share(name, disk));
-    // Programs that have it open must never find themselves on another image.
-    const attaching = attached ? this.sd.descriptors.attach(disk, true) : undefined;
-    await Promise.all([shared, attaching?.catch((error) => peersOrThrow(disk, error))]);
+  expectNothingSaved(): void {
+    const saved = this.savedFiles.filter((path) => existsSync(path)).map(quote);
+    if (saved.length === 0) return;
+    const what = `data whose image was lost at a restart is saved in ${saved.join(', ')}`;
+    throw new SdbcError('EIO', `${what}; run sdbc recover on that image`);
+  }
+
+  /** Lists an earlier server's disk, without waiting for its storage. */
+  relist({ name, path, serial, cd, info }: EarlierVolume, resumption?: Resumption): Volume {
+    const { storage, faults } = this.storageFor(path, info.identity);
+    const disk = this.sd.descriptors.reopen(storage, cd, info, resumption);
+    const volume = this.list({ name, serial, disk, faults, capabilities: new Map() });
+    this.unshared.add(volume);
+    return volume;
+  }
+
+  /** A relisted disk is never attached before this has succeeded, or it would be written behind the peer's back. */
+  async shareAgain(volume: Volume): Promise<void> {
+    const { name, disk } = volume;
+    if (!this.unshared.has(volume)) return;
+    await disk.locks.holding(0, Infinity, async () => {
+      if (this.unshared.has(volume)) await this.options.peer?.share(name, disk);
+      this.unshared.delete(volume);
+    });
+  }
+
+  private startDrop(volume: Volume): void {
+    const drop = this.dropKernelCache(volume);
+    drop.catch(this.onError);
+    this.drops.set(volume, drop);
   }
 
   private storageFor(path: string, earlierIdentity?: string): { storage: Storage; faults: FaultRules | undefined } {
@@ -187,19 +224,19 @@ export class Volumes {
     const volume = { ...parts, file: new DiskFile(diskNode(parts.serial), this.sd, parts.disk, this.options.handles) };
     this.byName.set(volume.name, volume);
     this.bySerial.set(volume.serial, volume);
+    this.byDescriptor.set(volume.disk.cd, volume);
     return volume;
   }
+}
 
-  private restoreCapabilities(cd: number): void {
-    const volume = this.withDescriptor(cd);
-    for (const [name, value] of volume?.capabilities ?? []) {
-      try {
-        volume?.disk.attachedDevice().setCapability(name, value);
-      } catch (error) {
-        // The storage has changed, and refuses the value now.
-        if (!['EINVAL', 'EPERM'].includes(codeOf(error))) throw error;
-        volume?.capabilities.delete(name);
-      }
+function restoreCapabilities({ disk, capabilities }: Volume): void {
+  for (const [name, value] of capabilities) {
+    try {
+      disk.attachedDevice().setCapability(name, value);
+    } catch (error) {
+      // The storage has changed, and refuses the value now.
+      if (!['EINVAL', 'EPERM'].includes(codeOf(error))) throw error;
+      capabilities.delete(name);
     }
   }
 }

@@ -22,6 +22,14 @@ export const systemClock: Clock = {
   },
 };
 
+/** Waits for work, but no longer than `patienceMs`. The work then goes on unwatched. */
+export function waitAtMost(clock: Clock, patienceMs: number, work: Promise<unknown>): Promise<void> {
+  return new Promise((resolve, reject) => {
+    const timer = clock.after(patienceMs, resolve);
+    void work.then(() => resolve(), reject).finally(() => timer.cancel());
+  });
+}
+
 export function sleep(clock: Clock, delayMs: number): Promise<void> {
   return new Promise((resolve) => clock.after(delayMs, resolve));
 }

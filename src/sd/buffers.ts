@@ -219,7 +219,8 @@ function asDone(handle: Handle, outcome: Awaitable<Status>): Awaitable<Status> {
 function checkAlloc(disk: Disk, fba: number, lengthFbas: number, flags: number, handle: Handle): void {
   expectState(handle, 'idle');
   checkFlags(flags, ALLOC_FLAGS);
-  if (!disk.attaching) disk.attachedIo();
+  // A change of phase holds the whole disk's lock, so the buffer waits for it.
+  if (!disk.life.isChanging) disk.attachedIo();
   if (!isRange(fba, lengthFbas) || lengthFbas > MAX_FBAS) {
     throw invalid(`a buffer is 1 to ${MAX_FBAS} whole FBAs, not ${lengthFbas} at ${fba}`);
   }

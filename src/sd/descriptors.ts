@@ -1,7 +1,10 @@
 import { messageOf, quote, SdbcError } from '../os/errors.js';
 import { describeRanges, rangesOf } from './blocks.js';
 import { Disk, type NodeState } from './disk.js';
+import type { DiskIo } from './disk-io.js';
+import { isOneImage, mayBeSameImage } from './identity.js';
 import type { ModuleName } from './interface.js';
+import type { Resumption } from './life-cycle.js';
 import { MAX_DISKS, MAX_IMAGE_BYTES } from './limits.js';
 import type { DirtyDataKeeper, Partner, SdModule } from './module.js';
 import { whileProgressing } from './patience.js';
@@ -39,7 +42,7 @@ export class Descriptors {
   async open(storage: Storage): Promise<Disk> {
     const info = await storage.describe();
     if (this.ended) throw new SdbcError('EINVAL', 'the cache has been shut down');
-    const same = this.all().find((disk) => disk.info.identity === info.identity);
+    const same = this.all().find((disk) => isOneImage(disk.info, info));
     if (same) return same;
     if (info.sizeBytes > MAX_IMAGE_BYTES) {
       throw new SdbcError('EFBIG', `${quote(storage.path)} is larger than 1 PiB, the most that sdbc serves`);
@@ -48,54 +51,55 @@ export class Descriptors {
   }
 
   /** Opens a disk as an earlier server had it, without waiting for its storage. */
-  reopen(storage: Storage, cd: number, info: StorageInfo): Disk {
-    return (this.disks[cd] = new Disk(cd, storage, info, this.node));
+  reopen(storage: Storage, cd: number, info: StorageInfo, resumption?: Resumption): Disk {
+    return (this.disks[cd] = new Disk(cd, storage, info, this.node, resumption));
   }
 
   async close(disk: Disk): Promise<void> {
     await this.detach(disk, () => this.forget(disk));
   }
 
-  /** With `sameImage`, it fails if another image is at the path now. */
-  attach(disk: Disk, sameImage = false): Promise<void> {
-    if (disk.io && disk.detaches === 0) return Promise.resolve();
-    disk.attaching = true;
+  /** For a resuming disk this is one attempt, and ESTALE says that no other can succeed. */
+  attach(disk: Disk): Promise<void> {
+    const { life } = disk;
+    if (life.phase === 'attached' && life.detachesAsked === 0) return Promise.resolve();
     return disk.locks.holding(0, Infinity, async () => {
+      if (life.phase === 'closed') throw new SdbcError('EINVAL', `${disk.label} has been closed`);
+      if (life.phase === 'attached') return;
+      if (life.phase === 'detached') life.enter('attaching');
       try {
-        if (this.disks[disk.cd] !== disk) throw new SdbcError('EINVAL', `${disk.label} has been closed`);
-        if (disk.io) return;
-        if (sameImage && (await disk.storage.describe()).identity !== disk.info.identity) {
-          throw new SdbcError('ESTALE', `${disk.label} has been replaced by another image`);
-        }
-        await this.keeper.take(disk, (device) => {
-          disk.device = device;
-          return (disk.io = this.modules[this.moduleName].attach(disk, device));
-        });
-      } finally {
-        disk.attaching = false;
+        await this.take(disk);
+      } catch (error) {
+        if (life.phase === 'attaching') life.enter('detached');
+        throw error;
       }
+      life.enter('attached');
       this.node.events.emit({ event: 'attached', cd: disk.cd });
     });
   }
 
+  /** Ends the attempts to resume a disk. Its dirty data must have found another keeper. */
+  giveUp(disk: Disk): void {
+    if (disk.life.phase !== 'resuming') return;
+    disk.life.enter('detached');
+    if (!disk.ownedByPeer) this.node.events.emit({ event: 'detached', cd: disk.cd });
+  }
+
   async detach(disk: Disk, whileLocked?: () => void): Promise<void> {
     expectNoBuffers(disk);
+    const { life } = disk;
     const lock = new RangeLock();
-    disk.detaches++;
+    life.detachesAsked++;
     try {
       if (!disk.locks.claim(lock, 0, Infinity)) {
         await whileProgressing(disk, DETACH_PATIENCE_MS, disk.locks.granted(lock));
       }
-      if (disk.io) {
-        // With nothing dirty there is nothing to keep, and detaching is how a failed direct disk is cleared.
-        const hasReportedLoss = disk.io.failure !== undefined && disk.stats.dirtyBytes === 0;
-        const flushed = hasReportedLoss ? Promise.resolve() : disk.io.flush();
-        await whileProgressing(disk, DETACH_PATIENCE_MS, flushed).catch((error) => this.handOver(disk, error));
-        await this.letGo(disk);
-      }
+      if (disk.io) await this.flushAndLetGo(disk, disk.io);
+      else if (life.phase === 'resuming') this.stopResuming(disk);
+      disk.lastingFailure = undefined;
       whileLocked?.();
     } finally {
-      disk.detaches--;
+      life.detachesAsked--;
       disk.locks.release(lock);
     }
   }
@@ -120,9 +124,49 @@ export class Descriptors {
     if (failures.length > 0) throw new SdbcError('EIO', failures.join('; '));
   }
 
+  private async take(disk: Disk): Promise<void> {
+    const resumes = disk.life.phase === 'resuming';
+    // Programs that have the disk open must never find themselves on another image.
+    if (resumes && !mayBeSameImage(disk.info, await disk.storage.describe())) {
+      throw new SdbcError('ESTALE', `${disk.label} has been replaced by another image`);
+    }
+    await this.keeper.take(disk, (device) => {
+      if (!disk.attaching) throw disk.notAttached();
+      if (resumes && device.sizeBytes < disk.sizeBytes) {
+        throw new SdbcError('ESTALE', `${disk.label} has shrunk from ${disk.sizeBytes} to ${device.sizeBytes} bytes`);
+      }
+      if (!resumes) disk.lastingFailure = undefined;
+      disk.device = device;
+      disk.sizeBytes = device.sizeBytes;
+      return (disk.io = this.modules[this.moduleName].attach(disk, device));
+    });
+  }
+
+  private async flushAndLetGo(disk: Disk, io: DiskIo): Promise<void> {
+    // With nothing dirty there is nothing to keep, and detaching is how a lasting failure is cleared.
+    const hasReportedLoss = disk.failure !== undefined && disk.stats.dirtyBytes === 0;
+    disk.life.enter('detaching');
+    try {
+      const flushed = hasReportedLoss ? Promise.resolve() : io.flush();
+      await whileProgressing(disk, DETACH_PATIENCE_MS, flushed).catch((error) => this.handOver(disk, error));
+    } catch (error) {
+      disk.life.enter('attached');
+      throw error;
+    }
+    await this.letGo(disk);
+  }
+
+  private stopResuming(disk: Disk): void {
+    const { dirtyBytes } = disk.currentStats;
+    if (dirtyBytes === 0) return this.giveUp(disk);
+    const cure = 'bring its image back, or unmount with --force to save them';
+    throw new SdbcError('EIO', `${disk.label} is not back since a restart, and lacks ${dirtyBytes} bytes; ${cure}`);
+  }
+
   private async letGo(disk: Disk): Promise<void> {
+    disk.life.enter('detaching');
     disk.dropModule();
-    await this.keeper.release(disk);
+    await this.keeper.release(disk).finally(() => disk.life.enter('detached'));
     this.node.events.emit({ event: 'detached', cd: disk.cd });
   }
 
@@ -140,6 +184,7 @@ export class Descriptors {
     try {
       const flushed = disk.locks.granted(lock).then(() => disk.io?.flush());
       await whileProgressing(disk, patienceMs, flushed);
+      unwritten = disk.lastingFailure;
     } catch (error) {
       unwritten = this.save(disk, error);
     }
@@ -151,7 +196,7 @@ export class Descriptors {
 
   private save(disk: Disk, flushError: unknown): SdbcError | undefined {
     const { dirtyBytes } = disk.stats;
-    if (dirtyBytes === 0) return disk.io?.failure;
+    if (dirtyBytes === 0) return disk.failure;
     const ranges = describeRanges(rangesOf(disk.attachedIo().dirtyBlocks()));
     const what = `${dirtyBytes} bytes did not reach ${disk.label} (${messageOf(flushError)}), at ${ranges}`;
     try {
@@ -167,6 +212,8 @@ export class Descriptors {
       Promise.all(
         this.all().flatMap((disk) => (disk.io ? [whileProgressing(disk, DETACH_PATIENCE_MS, disk.io.flush())] : [])),
       );
+    // Only the module that an earlier server had can make its writes durable.
+    await Promise.all(this.all().flatMap(({ life }) => (life.owesWrites ? [life.settled()] : [])));
     // These run beside the load, so that the pause is short and a hung disk stops nobody.
     await flushAll();
     await Promise.all(this.all().map((disk) => whileProgressing(disk, DETACH_PATIENCE_MS, disk.locks.presentEnded())));
@@ -190,6 +237,7 @@ export class Descriptors {
         disk.io.release();
         disk.io = this.modules[name].attach(disk, disk.attachedDevice());
       }
+      await this.node.recordState?.();
     } finally {
       for (const [disk, lock] of locks) disk.locks.release(lock);
     }
@@ -200,6 +248,7 @@ export class Descriptors {
     if (this.disks[disk.cd] !== disk) return;
     addStats(this.closedStats, disk.stats);
     this.disks[disk.cd] = undefined;
+    disk.life.enter('closed');
   }
 
   private freeDescriptor(): number {

@@ -15,11 +15,6 @@ export const directModule: SdModule = {
 };
 
 class DirectDisk implements DiskIo {
-  /**
-   * A failed sync may have lost earlier writes, and nothing here can write them again. So that no later sync
-   * vouches for them, the disk stays failed until it is detached.
-   */
-  failure: SdbcError | undefined;
   progress = 0;
   readonly absorbsWrites = false;
   private writesBegun = 0;
@@ -30,7 +25,13 @@ class DirectDisk implements DiskIo {
   constructor(
     private readonly disk: Disk,
     private readonly device: BlockDevice,
-  ) {}
+  ) {
+    if (disk.life.resumption?.hasUnsyncedWrites) this.writesBegun = this.writesEnded = 1;
+  }
+
+  get failure(): SdbcError | undefined {
+    return this.disk.lastingFailure;
+  }
 
   allocNow(handle: Handle): boolean {
     if (handle.flags & RDBUF) return false;
@@ -131,8 +132,9 @@ class DirectDisk implements DiskIo {
       const error = toSdbcError(cause);
       if (this.writesBegun > this.writesSynced && !this.failure) {
         const message = `${this.disk.label} may have lost unsynced writes (${error.message}); check it, then detach and attach it`;
-        this.failure = new SdbcError(error.code, message);
-        this.disk.node.events.emit({ event: 'failed', cd: this.disk.cd, error: this.failure });
+        // Nothing here can write them again, so no later sync may vouch for them.
+        this.disk.fail(new SdbcError(error.code, message));
+        await this.disk.node.recordState?.();
       }
       throw error;
     }

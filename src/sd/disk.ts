@@ -6,8 +6,9 @@ import { FORCED_WRTHRU } from './flags.js';
 import { fbasFor } from './handle.js';
 import type { DiskState } from './interface.js';
 import type { DiskIo, Reflector } from './disk-io.js';
+import { LifeCycle, type Resumption } from './life-cycle.js';
 import { RangeLocks } from './range-locks.js';
-import { zeroStats } from './stats.js';
+import { type Stats, zeroStats } from './stats.js';
 import type { Storage, StorageInfo } from './storage.js';
 
 /** What the disks of one node share. */
@@ -17,6 +18,8 @@ export interface NodeState {
   readonly forcedBy: Set<unknown>;
   readonly events: Events;
   readonly clock: Clock;
+  /** Resolves once a restarted server would find the node and its disks as they are now. */
+  recordState?: () => Promise<void>;
 }
 
 export function nodeHints({ hints, forcedBy }: NodeState): number {
@@ -34,26 +37,41 @@ export class Disk {
   /** Set while the disk is attached and one of a pair's. */
   reflector: Reflector | undefined;
   ownedByPeer = false;
+  readonly life: LifeCycle;
+  /** See `fail`. */
   lastingFailure: SdbcError | undefined;
-  /** While an attach is under way, calls queue behind its lock in place of failing. */
-  attaching = false;
-  /** How many detaches are under way. */
-  detaches = 0;
+  /** As users see it. It follows the device's once a restarted server would know of the change. */
+  sizeBytes: number;
 
   constructor(
     readonly cd: number,
     readonly storage: Storage,
     public info: StorageInfo,
     readonly node: NodeState,
-  ) {}
+    resumption?: Resumption,
+  ) {
+    this.life = new LifeCycle(node.clock, resumption);
+    this.sizeBytes = info.sizeBytes;
+  }
 
   get state(): DiskState {
-    if (this.io) return this.io.failure ? 'failed' : 'attached';
+    const { resumption, setback } = this.life;
+    if (resumption) return setback ? 'failed' : resumption.state;
+    if (this.io) return this.failure ? 'failed' : 'attached';
     return this.ownedByPeer ? 'peer' : 'detached';
   }
 
-  get sizeBytes(): number {
-    return this.device ? this.device.sizeBytes : this.info.sizeBytes;
+  get attaching(): boolean {
+    return this.life.phase === 'attaching' || this.life.phase === 'resuming';
+  }
+
+  get failure(): SdbcError | undefined {
+    return this.lastingFailure ?? this.io?.failure;
+  }
+
+  /** With the dirty data that no module has taken over yet. */
+  get currentStats(): Stats {
+    return { ...this.stats, dirtyBytes: this.stats.dirtyBytes + (this.life.resumption?.dirtyBytes ?? 0) };
   }
 
   get sizeFbas(): number {
@@ -87,26 +105,24 @@ export class Disk {
   writableIo(): DiskIo {
     const io = this.attachedIo();
     if (this.readOnly) throw new SdbcError('EROFS', `${this.label} is read-only`);
-    if (io.failure) throw io.failure;
+    const { failure } = this;
+    if (failure) throw failure;
     return io;
   }
 
   /** Resolves when everything written so far is durable. */
   async flush(): Promise<void> {
-    if (this.attaching) await this.attachEnded();
+    if (this.life.isChanging) await this.life.settled();
     await this.attachedIo().flush();
     await this.reflector?.confirm();
+    if (this.lastingFailure) throw this.lastingFailure;
   }
 
-  /** An attach holds the whole disk. */
-  attachEnded(): Promise<void> {
-    return this.locks.holding(0, 0, () => Promise.resolve());
-  }
-
-  /** Data may have been lost. The disk takes no write and vouches for none until it is detached. */
+  /** Data may have been lost. The disk takes no write and vouches for none until it is detached, restart or not. */
   fail(error: SdbcError): void {
     if (this.lastingFailure) return;
     this.lastingFailure = error;
+    void this.node.recordState?.();
     this.node.events.emit({ event: 'failed', cd: this.cd, error });
   }
 

@@ -1,7 +1,6 @@
 import { resolve } from 'node:path';
 import { isRemote, parseRemote } from '../hba/source.js';
 import { SdbcError } from '../os/errors.js';
-import type { Extent } from '../scsi/block-device.js';
 import { blockOf, type FbaRange } from './blocks.js';
 import * as buffers from './buffers.js';
 import type { Descriptors } from './descriptors.js';
@@ -119,8 +118,10 @@ export class SdLayer implements Sd {
     if (cd !== undefined) return this.disk(cd).flush();
     // One failed disk must not cut short the wait for the others.
     const flush = async (disk: Disk): Promise<void> => {
-      if (disk.attaching) await disk.attachEnded();
+      const { life } = disk;
+      if (life.phase !== 'resuming' || life.owesWrites) await life.settled();
       if (disk.io) await disk.flush();
+      else if (disk.lastingFailure) throw disk.lastingFailure;
     };
     const outcomes = await Promise.allSettled(this.descriptors.all().map(flush));
     for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;
@@ -138,7 +139,10 @@ export class SdLayer implements Sd {
     const disk = this.disk(cd);
     if (sizeBytes > MAX_IMAGE_BYTES) throw new SdbcError('EFBIG', 'an image can grow to 1 PiB at most');
     await disk.locks.holding(0, Infinity, async () => {
-      if (sizeBytes > disk.sizeBytes) await disk.writableIo().grow(sizeBytes);
+      if (sizeBytes <= disk.sizeBytes) return;
+      await disk.writableIo().grow(sizeBytes);
+      await this.node.recordState?.();
+      disk.sizeBytes = sizeBytes;
     });
   }
 
@@ -146,11 +150,6 @@ export class SdLayer implements Sd {
     const disk = this.disk(cd);
     buffers.checkOnDisk(disk, fba, lengthFbas);
     await disk.attachedIo().prefetch(fba, lengthFbas);
-  }
-
-  /** What the disk has at `fba`, dirty data aside. */
-  extentAt(cd: number, fba: number): Promise<Extent> {
-    return this.disk(cd).attachedDevice().extentAt(fba);
   }
 
   setHint(cd: number, hints: number): void {
@@ -227,8 +226,8 @@ export class SdLayer implements Sd {
   }
 
   stats(cd?: number): Stats {
-    if (cd !== undefined) return { ...this.disk(cd).stats };
-    const parts = [this.descriptors.closedStats, ...this.descriptors.all().map((disk) => disk.stats)];
+    if (cd !== undefined) return this.disk(cd).currentStats;
+    const parts = [this.descriptors.closedStats, ...this.descriptors.all().map((disk) => disk.currentStats)];
     return parts.reduce(addStats, zeroStats());
   }
 

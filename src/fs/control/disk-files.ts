@@ -11,11 +11,12 @@ export interface DiskSubject extends Volume {
 }
 
 export const DISK_FILES: readonly ControlFile<DiskSubject>[] = [
-  { name: 'cd', read: ({ disk }) => String(disk.cd) },
-  { name: 'path', read: ({ disk }) => disk.storage.path },
-  { name: 'state', read: ({ disk }) => disk.state },
+  { name: 'cd', atAnyTime: true, read: ({ disk }) => String(disk.cd) },
+  { name: 'path', atAnyTime: true, read: ({ disk }) => disk.storage.path },
+  { name: 'state', atAnyTime: true, read: ({ disk }) => disk.state },
   {
     name: 'hints',
+    atAnyTime: true,
     read: ({ disk }) => formatHints(disk.hints),
     write({ disk, volumes: { sd } }, text) {
       const hints = parseHints(text, disk.hints, WRTHRU | NOCACHE);
@@ -26,6 +27,7 @@ export const DISK_FILES: readonly ControlFile<DiskSubject>[] = [
   { name: 'flush', takesAnything: true, write: ({ file }) => file.sync() },
   {
     name: 'stats',
+    atAnyTime: true,
     read: (volume) => JSON.stringify(diskStats(volume)),
     write(volume, text) {
       parseKeyword(text, ['reset']);
@@ -62,6 +64,7 @@ export const DISK_FILES: readonly ControlFile<DiskSubject>[] = [
   },
   {
     name: 'faults',
+    atAnyTime: true,
     read: ({ faults }) => faults?.toString() ?? 'none',
     write({ faults }, text) {
       if (!faults) throw new SdbcError('EPERM', 'this mount has no fault injector; mount with --faults');

@@ -23,6 +23,8 @@ export interface ControlFile<Subject> {
   write?(subject: Subject, text: string): void | Promise<void>;
   /** Its input is not looked at, so it need not be text. */
   readonly takesAnything?: boolean;
+  /** A disk's file that needs nothing of the image, and so does not wait at the disk's gate. */
+  readonly atAnyTime?: boolean;
 }
 
 export interface Mount {

@@ -50,6 +50,7 @@ export function metricsOf({ volumes, facts }: Mount): string {
   const disks = volumes.all().map(({ name, disk, file }) => ({
     label: `disk="${name.replace(/["\\]/g, '\\$&')}"`,
     disk,
+    stats: disk.currentStats,
     latency: file.latency,
   }));
   const sizes = disks.map(({ label, disk }) => `{${label}} ${disk.sizeBytes}`);
@@ -67,7 +68,7 @@ export function metricsOf({ volumes, facts }: Mount): string {
     family('disk_size_bytes', 'The length of the disk.', sizes),
     family('disk_state', "1 for the disk's present state.", states),
     ...Object.entries(DISK_METRICS).map(([key, [name, help]]) => {
-      const samples = disks.map(({ label, disk }) => `{${label}} ${disk.stats[key as keyof Stats]}`);
+      const samples = disks.map(({ label, stats }) => `{${label}} ${stats[key as keyof Stats]}`);
       return family(name, help, samples);
     }),
     family('request_duration_seconds', 'How long reads and writes took in the server.', durations, 'histogram'),

@@ -31,7 +31,7 @@ export const NODE_FILES: readonly ControlFile<Mount>[] = [
     read: ({ volumes: { sd } }) => sd.module,
     write: ({ volumes: { sd } }, text) => sd.setModule(parseKeyword(text, ['cache', 'direct'])),
   },
-  { name: 'flush', takesAnything: true, write: ({ volumes: { sd } }) => sd.flush() },
+  { name: 'flush', takesAnything: true, write: ({ volumes }) => volumes.flush() },
   { name: 'devices', read: deviceTable },
   {
     name: 'stats',

@@ -6,7 +6,7 @@ import type { Volume, Volumes } from '../volumes.js';
 export type FileStats = Stats & RequestStats;
 
 export function diskStats({ disk, file }: Volume): FileStats {
-  return Object.assign(file.latency.stats(), disk.stats);
+  return Object.assign(file.latency.stats(), disk.currentStats);
 }
 
 export function nodeStats(volumes: Volumes): FileStats {

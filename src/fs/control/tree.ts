@@ -1,5 +1,6 @@
 // The shape of /.sdctl: which node is which directory or file.
 import { SdbcError } from '../../os/errors.js';
+import type { Disk } from '../../sd/disk.js';
 import type { NodeId } from '../filesystem.js';
 import {
   CAPS_DIRECTORY,
@@ -22,6 +23,7 @@ export const EVENTS_NODE: NodeId = FIRST_CONTROL_FILE + NODE_FILES.indexOf(EVENT
 export interface BoundFile {
   readonly name: string;
   readonly takesAnything?: boolean;
+  readonly atAnyTime?: boolean;
   readonly read?: () => string;
   readonly write?: (text: string) => void | Promise<void>;
 }
@@ -50,6 +52,11 @@ export function childrenOf(mount: Mount, directory: NodeId): Child[] {
   return [...files(DISK_FILES, FIRST_CONTROL_FILE), ['caps', diskNode(serial, CAPS_DIRECTORY)]];
 }
 
+/** The disk at whose gate a read or write of this control file waits, if any. */
+export function gatedDiskAt(mount: Mount, node: NodeId): Disk | undefined {
+  return controlFileAt(mount, node).atAnyTime ? undefined : mount.volumes.withSerial(serialOf(node))?.disk;
+}
+
 export function controlFileAt(mount: Mount, node: NodeId): BoundFile {
   const place = placeOf(node);
   if (serialOf(node) === 0) return bind(NODE_FILES[place - FIRST_CONTROL_FILE], mount);
@@ -62,6 +69,5 @@ export function controlFileAt(mount: Mount, node: NodeId): BoundFile {
 
 function bind<Subject>(file: ControlFile<Subject> | undefined, subject: Subject): BoundFile {
   if (!file) throw missing();
-  const { name, takesAnything } = file;
-  return { name, takesAnything, read: file.read?.bind(file, subject), write: file.write?.bind(file, subject) };
+  return { ...file, read: file.read?.bind(file, subject), write: file.write?.bind(file, subject) };
 }

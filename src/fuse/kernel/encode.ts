@@ -18,13 +18,13 @@ const wide = (value: number): number[] => [value % 2 ** 32, Math.floor(value / 2
 const zeros = (count: number): number[] => new Array<number>(count).fill(0);
 const pack = (...words: (number | number[])[]): Buffer => Buffer.from(Uint32Array.from(words.flat()).buffer);
 
-function attr({ node, mode, uid, gid, sizeBytes, modifiedMs }: Attributes): number[] {
+function attr({ node, mode, uid, gid, sizeBytes, allocatedBytes = sizeBytes, modifiedMs }: Attributes): number[] {
   const timeMs = Math.max(modifiedMs, 0);
   const seconds = wide(Math.floor(timeMs / 1000));
   const nanoseconds = Math.floor((timeMs % 1000) * 1e6);
   const links = (mode & constants.S_IFMT) === constants.S_IFDIR ? 2 : 1;
   return [
-    [wide(node), wide(sizeBytes), wide(Math.ceil(sizeBytes / 512))],
+    [wide(node), wide(sizeBytes), wide(Math.ceil(allocatedBytes / 512))],
     [seconds, seconds, seconds, nanoseconds, nanoseconds, nanoseconds],
     [mode, links, uid, gid, 0, BLOCK_BYTES, 0],
   ].flat(2);

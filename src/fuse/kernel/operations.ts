@@ -1,11 +1,12 @@
 // The opcode table, and every operation other than reading and writing.
 import { constants } from 'node:fs';
-import { ROOT_NODE } from '../../fs/filesystem.js';
+import { type NodeId, type OpenFile, ROOT_NODE } from '../../fs/filesystem.js';
 import { type ErrnoCode, errnoNumber, SdbcError } from '../../os/errors.js';
 import { refuseChange } from '../transport.js';
 import { attrOut, directoryOut, entryOut, initOut, lseekOut, openOut, statfsOut } from './encode.js';
 import * as protocol from './protocol.js';
 import { InitFlag, InitFlag2, Opcode, OpenFlag } from './protocol.js';
+import type { RequestId } from './request.js';
 import type { Operation, Session } from './session.js';
 import { interrupt, read, write } from './transfers.js';
 
@@ -35,11 +36,17 @@ function init(session: Session): void {
 }
 
 function open(session: Session): void {
-  const { fs, request, cachedRanges } = session;
+  const { fs, request } = session;
   const { node } = request;
   const { flags } = request.asOpen();
-  const { handle, generated } = fs.open(node, flags);
+  const file = fs.open(node, flags);
+  if (file instanceof Promise) session.defer(async (id) => answerOpen(session, id, node, flags, await file));
+  else answerOpen(session, request, node, flags, file);
+}
 
+function answerOpen(session: Session, id: RequestId, node: NodeId, flags: number, file: OpenFile): void {
+  const { cachedRanges } = session;
+  const { handle, generated } = file;
   // The page cache speeds up small reads and nothing else, but it is the cheaper way to keep its readers up to date.
   const gainsNothingFromPages = flags & O_DIRECT || (flags & O_WRONLY && !cachedRanges.hasReaders(node));
   let openFlags = 0;
@@ -48,7 +55,7 @@ function open(session: Session): void {
     openFlags = OpenFlag.DIRECT_IO | OpenFlag.PARALLEL_DIRECT_WRITES;
   } else if (!(flags & O_WRONLY)) cachedRanges.addReader(node, handle);
 
-  session.replies.succeed(request, openOut(handle, openFlags));
+  session.replies.succeed(id, openOut(handle, openFlags));
 }
 
 function release({ fs, request: { node, handle }, cachedRanges }: Session): undefined {

@@ -1,7 +1,14 @@
 // libfuse names files by path. This finds their nodes, and remembers what each handle was opened on.
 import { constants } from 'node:fs';
 import { join } from 'node:path';
-import { type FileHandle, type Filesystem, type KernelCache, type NodeId, ROOT_NODE } from '../../fs/filesystem.js';
+import {
+  type FileHandle,
+  type Filesystem,
+  type KernelCache,
+  type NodeId,
+  type OpenFile,
+  ROOT_NODE,
+} from '../../fs/filesystem.js';
 import { SdbcError } from '../../os/errors.js';
 import { openBriefly } from '../../os/mount-probe.js';
 
@@ -30,10 +37,13 @@ export class OpenFiles implements KernelCache {
 
   open(path: string, flags: number): ReturnType<Filesystem['open']> {
     const node = this.nodeAt(path);
-    try {
-      const file = this.fs.open(node, flags);
+    const opened = (file: OpenFile): OpenFile => {
       this.byHandle.set(file.handle, { node, path, durable: (flags & (constants.O_SYNC | constants.O_DSYNC)) !== 0 });
       return file;
+    };
+    try {
+      const file = this.fs.open(node, flags);
+      return file instanceof Promise ? file.then(opened) : opened(file);
     } catch (error) {
       // The open that drops a disk's pages must succeed, also when the disk has just been detached.
       if (this.beingDropped.includes(node)) return { handle: NO_HANDLE, generated: false };

@@ -43,10 +43,10 @@ class CopyReply implements ReadReply {
   }
 }
 
-function toStat({ node, mode, uid, gid, sizeBytes, modifiedMs }: Attributes): object {
+function toStat({ node, mode, uid, gid, sizeBytes, allocatedBytes = sizeBytes, modifiedMs }: Attributes): object {
   const time = new Date(Math.max(modifiedMs, 0));
   const nlink = (mode & constants.S_IFMT) === constants.S_IFDIR ? 2 : 1;
-  const space = { size: sizeBytes, blocks: Math.ceil(sizeBytes / 512), blksize: BLOCK_BYTES };
+  const space = { size: sizeBytes, blocks: Math.ceil(allocatedBytes / 512), blksize: BLOCK_BYTES };
   return { ino: node, mode, uid, gid, nlink, ...space, atime: time, mtime: time, ctime: time };
 }
 
@@ -107,8 +107,11 @@ export function operationsFor(fs: Filesystem, files: OpenFiles, binding: Binding
   }
 
   function open(path: string, flags: number): unknown {
-    const { handle, generated } = files.open(path, flags);
-    return binding.opened(handle, generated);
+    const file = files.open(path, flags);
+    // Only a disk's open waits, and the binding need not be told anything of a disk.
+    return file instanceof Promise
+      ? file.then(({ handle }) => binding.opened(handle, false))
+      : binding.opened(file.handle, file.generated);
   }
 
   const nodeOf = (handle: FileHandle): NodeId => files.get(handle).node;
