@@ -1,6 +1,7 @@
 // One file, `disk`, in plain memory: the most that a transport can do.
 import { constants } from 'node:fs';
 import { ROOT_NODE } from '../../dist/fs/filesystem.js';
+import { HandleTable } from '../../dist/fs/handle-table.js';
 import { SdbcError } from '../../dist/os/errors.js';
 import { addressOf, copyMemory, mapMemory } from '../../dist/os/memory.js';
 
@@ -9,7 +10,7 @@ export const DISK_NODE = 2;
 export class MemoryFilesystem {
   entries = [{ name: 'disk', node: DISK_NODE, mode: constants.S_IFREG | 0o644 }];
   modifiedMs = Date.now();
-  lastHandle = 0;
+  handles = new HandleTable();
 
   /** With `fd`, the memory is a mapping of that file, and outlives the process. */
   constructor(sizeBytes, fd) {
@@ -47,10 +48,18 @@ export class MemoryFilesystem {
   }
 
   open(node) {
-    return { handle: ++this.lastHandle, generated: node !== DISK_NODE };
+    return { handle: this.handles.newHandle(), generated: node !== DISK_NODE };
   }
 
   release() {}
+
+  isDisk(node) {
+    return node === DISK_NODE;
+  }
+
+  isReadable() {
+    return true;
+  }
 
   blocks() {
     return false;

@@ -3,13 +3,12 @@ import { createNode, type CacheNode } from '../recovery/node.js';
 import type { Reporter } from '../recovery/attachment.js';
 import { placesFor } from '../cache/store/place.js';
 import type { MountFacts } from '../fs/control/file.js';
-import { HANDLE_TABLE_BYTES, HandleTable } from '../fs/handle-table.js';
+import { HandleTable, mapHandleTable } from '../fs/handle-table.js';
 import { MountTree } from '../fs/mount-tree.js';
 import { Volumes } from '../fs/volumes.js';
 import type { Pair } from '../mirror/pair.js';
 import { Unpaired } from '../mirror/unpaired.js';
 import { messageOf } from '../os/errors.js';
-import { mapMemory, viewMemory } from '../os/memory.js';
 import { findMount, unmount } from '../os/mount.js';
 import { BLOCK_BYTES } from '../sd/blocks.js';
 import type { SdEvent } from '../sd/events.js';
@@ -64,9 +63,7 @@ export class Server {
     });
 
     const shared = config.transport === 'kernel' && start.mount !== 'gone';
-    const handles = new HandleTable(
-      shared ? viewMemory(mapMemory(HANDLE_TABLE_BYTES, HANDLES_FD), HANDLE_TABLE_BYTES) : undefined,
-    );
+    const handles = new HandleTable(shared ? mapHandleTable(HANDLES_FD) : undefined);
     const storage = new MountStorage(config, link, start.heldLocks);
     this.volumes = new Volumes(sd, {
       faults: config.faults,

@@ -7,7 +7,7 @@ import type { Disk } from '../sd/disk.js';
 import { PINNABLE, RDBUF, RDWRBUF, WRBUF, WRTHRU } from '../sd/flags.js';
 import { fbasFor, Handle } from '../sd/handle.js';
 import type { SdLayer } from '../sd/sd.js';
-import type { ReadReply } from './filesystem.js';
+import { MAX_TRANSFER_BYTES, type ReadReply } from './filesystem.js';
 
 const ALL_DATA = { mapped: true, lengthFbas: Infinity };
 const ZEROS = new Uint8Array(BLOCK_BYTES);
@@ -22,7 +22,7 @@ export class DiskBytes {
   ) {}
 
   readNow(offset: number, lengthBytes: number, reply: ReadReply): boolean {
-    if (!this.allocNow(offset, lengthBytes, RDBUF)) return false;
+    if (lengthBytes > MAX_TRANSFER_BYTES || !this.allocNow(offset, lengthBytes, RDBUF)) return false;
     this.send(this.hitHandle, offset, lengthBytes, reply);
     return true;
   }
@@ -32,7 +32,7 @@ export class DiskBytes {
     let handle = await this.allocUpTo(offset, end, RDBUF);
     if (endOf(handle) >= end) return this.send(handle, offset, lengthBytes, reply);
 
-    // The cache is too small to show it all at once.
+    // It is too long, or the cache too small, to show it all at once.
     const copy = Buffer.allocUnsafe(lengthBytes);
     for (let at = offset; ; handle = await this.allocUpTo(at, end, RDBUF)) {
       const bytes = Math.min(endOf(handle), end) - at;
@@ -115,7 +115,8 @@ export class DiskBytes {
   /** A buffer that starts at `offset`, and reaches `end` if the cache has room for that much. */
   private async allocUpTo(offset: number, end: number, flags: number): Promise<Handle> {
     const fba = Math.floor(offset / FBA_BYTES);
-    for (let lengthFbas = Math.min(fbasFor(end) - fba, this.sd.comfortableFbas); ; lengthFbas >>= 1) {
+    const endFba = fbasFor(Math.min(end, offset + MAX_TRANSFER_BYTES));
+    for (let lengthFbas = Math.min(endFba - fba, this.sd.comfortableFbas); ; lengthFbas >>= 1) {
       // A closed disk's descriptor may have gone to another.
       if (!this.disk.life.isChanging) this.disk.attachedIo();
       try {

@@ -6,7 +6,7 @@ import type { Disk } from '../sd/disk.js';
 import type { SdLayer } from '../sd/sd.js';
 import { Allocation } from './allocation.js';
 import { DiskBytes, sendBytes } from './disk-bytes.js';
-import type { Attributes, FileHandle, NodeId, ReadReply } from './filesystem.js';
+import type { Attributes, FileHandle, NodeId, ReadReply, ZeroListener } from './filesystem.js';
 import type { HandleTable, Truncation } from './handle-table.js';
 import { Latency } from './latency.js';
 
@@ -103,14 +103,20 @@ export class DiskFile {
     return true;
   }
 
-  async write(handle: FileHandle, offset: number, data: Uint8Array, durable: boolean): Promise<number> {
+  async write(
+    handle: FileHandle,
+    offset: number,
+    data: Uint8Array,
+    durable: boolean,
+    onZero?: ZeroListener,
+  ): Promise<number> {
     this.disk.attachedIo();
     const bytes = this.within(offset, data.length);
     if (bytes <= 0 && data.length > 0) throw new SdbcError('ENOSPC', `that is past the end of ${this.disk.label}`);
     const gap = this.zeroing !== undefined || this.skips(handle, offset);
     const startMs = performance.now();
     try {
-      if (gap) await this.zeroUpTo(handle, offset, offset + bytes);
+      if (gap) await this.zeroUpTo(handle, offset, offset + bytes, onZero);
       else this.noteWrite(handle, offset, offset + bytes);
       await this.bytes.write(offset, data.subarray(0, bytes), durable);
       this.allocation.noteData(bytes);
@@ -125,16 +131,22 @@ export class DiskFile {
     return this.disk.flush();
   }
 
-  async truncate(handle: FileHandle, sizeBytes: number): Promise<void> {
+  async truncate(handle: FileHandle, sizeBytes: number, onZero?: ZeroListener): Promise<void> {
     const shortens = sizeBytes < (this.truncations.get(handle)?.endOffset ?? this.disk.sizeBytes);
-    await this.extend(handle, sizeBytes);
+    await this.extend(handle, sizeBytes, onZero);
     if (handle !== 0 && shortens) this.shorten(handle, sizeBytes);
   }
 
-  async allocate(handle: FileHandle, mode: number, offset: number, lengthBytes: number): Promise<void> {
+  async allocate(
+    handle: FileHandle,
+    mode: number,
+    offset: number,
+    lengthBytes: number,
+    onZero?: ZeroListener,
+  ): Promise<void> {
     if (mode & ~(KEEP_SIZE | PUNCH_HOLE | ZERO_RANGE))
       throw new SdbcError('EOPNOTSUPP', 'a disk cannot shift its data');
-    await this.extend(handle, mode & KEEP_SIZE ? 0 : offset + lengthBytes);
+    await this.extend(handle, mode & KEEP_SIZE ? 0 : offset + lengthBytes, onZero);
     if (!(mode & (PUNCH_HOLE | ZERO_RANGE))) return;
     this.modified = true;
     await this.zero(offset, offset + this.within(offset, lengthBytes));
@@ -146,14 +158,14 @@ export class DiskFile {
   }
 
   /** Makes the file at least this long, for the handle and for everyone. */
-  private async extend(handle: FileHandle, sizeBytes: number): Promise<void> {
+  private async extend(handle: FileHandle, sizeBytes: number, onZero?: ZeroListener): Promise<void> {
     this.disk.attachedIo();
     this.expectWritable();
     const oldBytes = this.disk.sizeBytes;
     if (sizeBytes > oldBytes) await this.sd.grow(this.disk.cd, sizeBytes);
     if (!this.skips(handle, sizeBytes)) return;
     const skippedTo = Math.min(sizeBytes, oldBytes);
-    await this.zeroUpTo(handle, skippedTo, skippedTo);
+    await this.zeroUpTo(handle, skippedTo, skippedTo, onZero);
     this.truncations.get(handle)?.extend(sizeBytes);
   }
 
@@ -168,10 +180,14 @@ export class DiskFile {
   }
 
   /** Zeroes what the handle skips to reach `offset`, from where it is about to write up to `endOffset`. */
-  private async zeroUpTo(handle: FileHandle, offset: number, endOffset: number): Promise<void> {
+  private async zeroUpTo(handle: FileHandle, offset: number, endOffset: number, onZero?: ZeroListener): Promise<void> {
     while (this.zeroing) await this.zeroing.catch(() => {});
     const zeroGaps = async (): Promise<void> => {
-      for (const [from, to] of this.truncations.get(handle)?.gapsUpTo(offset) ?? []) await this.zero(from, to);
+      for (const [from, to] of this.truncations.get(handle)?.gapsUpTo(offset) ?? []) {
+        if (from >= to) continue;
+        onZero?.(from, to);
+        await this.zero(from, to);
+      }
     };
     try {
       await (this.zeroing = zeroGaps());

@@ -1,13 +1,29 @@
 // What is known of open handles, in memory that a restarted server gets back. Numbers, in order: the last handle
 // given out, then for each truncated handle its number (0 for a free place), its node, where it believes the
-// file to end, and the span past that which other handles have written.
+// file to end, and the span past that which other handles have written. Then come the transports' rows.
+// A supervisor of an older release makes only the first parts, so new ones go at the end.
 import { SdbcError } from '../os/errors.js';
+import { mapMemory, viewMemory } from '../os/memory.js';
+import { reserveSync } from '../os/reserve.js';
 import type { FileHandle, NodeId } from './filesystem.js';
+import { SharedRows } from './shared-rows.js';
 
 const MAX_TRUNCATED = 4096;
 const FIELDS = 5;
+const MAX_ROWS = 4096;
+const OPEN_FIELDS = 3;
+const POLLER_FIELDS = 1;
+const OPENS_AT = 1 + MAX_TRUNCATED * FIELDS;
+const POLLERS_AT = OPENS_AT + MAX_ROWS * (1 + OPEN_FIELDS);
+const END = POLLERS_AT + MAX_ROWS * (1 + POLLER_FIELDS);
 
-export const HANDLE_TABLE_BYTES = (1 + MAX_TRUNCATED * FIELDS) * Float64Array.BYTES_PER_ELEMENT;
+export const HANDLE_TABLE_BYTES = END * Float64Array.BYTES_PER_ELEMENT;
+
+/** Maps the supervisor's memory for the table, and grows it if it is too small. */
+export function mapHandleTable(fd: number): ArrayBuffer {
+  reserveSync(fd, 0, HANDLE_TABLE_BYTES);
+  return viewMemory(mapMemory(HANDLE_TABLE_BYTES, fd), HANDLE_TABLE_BYTES);
+}
 
 /** A handle that has truncated its disk. The disk keeps its size, so only the handle has the shorter one. */
 export class Truncation {
@@ -52,9 +68,16 @@ export class Truncation {
 
 export class HandleTable {
   private readonly numbers: Float64Array;
+  /** Handles whose open may yet turn out to be a truncating one. */
+  readonly recentOpens: SharedRows;
+  /** For each handle on which a program polls: the number by which the kernel is told to wake it. */
+  readonly pollers: SharedRows;
 
   constructor(memory = new ArrayBuffer(HANDLE_TABLE_BYTES)) {
-    this.numbers = new Float64Array(memory);
+    const all = new Float64Array(memory);
+    this.numbers = all.subarray(0, OPENS_AT);
+    this.recentOpens = new SharedRows(all.subarray(OPENS_AT, POLLERS_AT), OPEN_FIELDS);
+    this.pollers = new SharedRows(all.subarray(POLLERS_AT, END), POLLER_FIELDS);
   }
 
   newHandle(): FileHandle {

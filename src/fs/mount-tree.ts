@@ -16,6 +16,7 @@ import {
   type NodeId,
   type OpenFile,
   type ReadReply,
+  type ZeroListener,
 } from './filesystem.js';
 import type { HandleTable } from './handle-table.js';
 import { CONTROL_DIRECTORY } from './image-argument.js';
@@ -30,7 +31,7 @@ export class MountTree implements Filesystem {
 
   constructor(
     private readonly volumes: Volumes,
-    private readonly handles: HandleTable,
+    readonly handles: HandleTable,
     facts: MountFacts,
     onChanged: () => Promise<void>,
   ) {
@@ -40,6 +41,10 @@ export class MountTree implements Filesystem {
 
   connect(kernelCache: KernelCache): void {
     this.volumes.connect(kernelCache);
+  }
+
+  isDisk(node: NodeId): boolean {
+    return isDisk(node);
   }
 
   lookup(parent: NodeId, name: string): Attributes {
@@ -100,13 +105,24 @@ export class MountTree implements Filesystem {
     return node === EVENTS_NODE;
   }
 
+  isReadable(node: NodeId, handle: FileHandle, onEvent?: () => void): boolean {
+    return !this.blocks(node) || this.control.events.isReadable(handle, onEvent);
+  }
+
   writeNow(node: NodeId, handle: FileHandle, offset: number, address: number, lengthBytes: number): boolean {
     return isDisk(node) && this.disk(node).writeNow(handle, offset, address, lengthBytes);
   }
 
-  async write(node: NodeId, handle: FileHandle, offset: number, data: Uint8Array, durable: boolean): Promise<number> {
+  async write(
+    node: NodeId,
+    handle: FileHandle,
+    offset: number,
+    data: Uint8Array,
+    durable: boolean,
+    onZero?: ZeroListener,
+  ): Promise<number> {
     await this.gate(node);
-    if (isDisk(node)) return await this.disk(node).write(handle, offset, data, durable);
+    if (isDisk(node)) return await this.disk(node).write(handle, offset, data, durable, onZero);
     await this.control.write(node, data);
     return data.length;
   }
@@ -121,16 +137,23 @@ export class MountTree implements Filesystem {
   }
 
   /** A shell truncates a control file before it writes to it, and means nothing by that. */
-  async truncate(node: NodeId, handle: FileHandle, sizeBytes: number): Promise<void> {
+  async truncate(node: NodeId, handle: FileHandle, sizeBytes: number, onZero?: ZeroListener): Promise<void> {
     if (!isDisk(node)) return;
     await this.gate(node);
-    await this.disk(node).truncate(handle, sizeBytes);
+    await this.disk(node).truncate(handle, sizeBytes, onZero);
   }
 
-  async allocate(node: NodeId, handle: FileHandle, mode: number, offset: number, lengthBytes: number): Promise<void> {
+  async allocate(
+    node: NodeId,
+    handle: FileHandle,
+    mode: number,
+    offset: number,
+    lengthBytes: number,
+    onZero?: ZeroListener,
+  ): Promise<void> {
     if (!isDisk(node)) throw new SdbcError('EOPNOTSUPP', 'a control file has no space');
     await this.gate(node);
-    await this.disk(node).allocate(handle, mode, offset, lengthBytes);
+    await this.disk(node).allocate(handle, mode, offset, lengthBytes, onZero);
   }
 
   async seek(node: NodeId, offset: number, to: 'data' | 'hole'): Promise<number> {

@@ -1,5 +1,5 @@
 // What the two transports have in common.
-import { type Attributes } from '../fs/filesystem.js';
+import type { Attributes, FileHandle, Filesystem, NodeId } from '../fs/filesystem.js';
 import { codeOf, errnoNumber, SdbcError } from '../os/errors.js';
 
 export interface Transport {
@@ -14,6 +14,15 @@ export type ErrorListener = (error: unknown) => void;
 
 export const BLOCK_BYTES = 4096;
 export const MAX_NAME_BYTES = 255;
+
+const POLLIN_AND_RDNORM = 0x41;
+const POLLOUT_AND_WRNORM = 0x104;
+
+/** The answer to poll(2). Only `events` is ever not ready, and it cannot be written. */
+export function pollEvents(fs: Filesystem, node: NodeId, handle: FileHandle, onEvent?: () => void): number {
+  if (!fs.blocks(node)) return POLLIN_AND_RDNORM | POLLOUT_AND_WRNORM;
+  return fs.isReadable(node, handle, onEvent) ? POLLIN_AND_RDNORM : 0;
+}
 
 /** The errno with which a failed request is answered. */
 export function errnoFor(error: unknown, onError: ErrorListener): number {

@@ -8,20 +8,15 @@ const DEAD_CODES: ErrnoCode[] = process.platform === 'darwin' ? ['ENXIO', 'ENOTC
 /** Whether the mount's server has gone. One that does not answer in time is hung, not dead. */
 export async function isDeadMount(mountpoint: string, timeoutMs = TIMEOUT_MS): Promise<boolean> {
   // Unlike stat, statfs is never answered from a cache.
-  const errno = await probe('statfsSync', mountpoint, timeoutMs);
+  const errno = await statfs(mountpoint, timeoutMs);
   return DEAD_CODES.some((code) => errnoNumber(code) === errno);
 }
 
-/** Opens a file for reading and closes it, as far as that works in good time. */
-export async function openBriefly(path: string): Promise<void> {
-  await probe('openSync', path, TIMEOUT_MS);
-}
-
 /** Resolves to the call's errno, 0 if it worked, or null on a timeout. */
-function probe(call: 'statfsSync' | 'openSync', path: string, timeoutMs: number): Promise<number | null> {
-  const script = `try { require('fs').${call}(process.argv[1]) } catch (error) { process.exitCode = -error.errno }`;
+function statfs(path: string, timeoutMs: number): Promise<number | null> {
+  const script = `try { require('fs').statfsSync(process.argv[1]) } catch (error) { process.exitCode = -error.errno }`;
   return new Promise((resolve, reject) => {
-    const helper = spawn(process.execPath, ['-e', script, '--', path], { stdio: 'ignore', env: {} });
+    const helper = spawn(process.execPath, ['-e', script, '--', path], { stdio: 'ignore', cwd: '/' });
     const timer = setTimeout(() => {
       helper.kill('SIGKILL');
       resolve(null);

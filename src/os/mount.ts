@@ -15,6 +15,10 @@ export interface MountOptions {
 }
 
 const IS_DARWIN = process.platform === 'darwin';
+/** The most that the filesystem above takes in one request. Without it, larger pages make for larger reads. */
+const MAX_READ = `max_read=${1 << 20}`;
+/** The longest that macFUSE can wait for an answer. After its default minute it would eject a disk that is only slow. */
+const DAEMON_TIMEOUT = 'daemon_timeout=600';
 const MS_NOSUID = 2;
 const MS_NODEV = 4;
 const MNT_DETACH = 2;
@@ -56,10 +60,10 @@ export async function mountFuseDevice(mountpoint: string, options: MountOptions)
 }
 
 /** The options of our mounts as libfuse and its helper take them. No user's text is among them. */
-export function libfuseOptions(options: MountOptions): string[] {
+export function libfuseOptions(options: MountOptions, platform = process.platform): string[] {
   return [
     `fsname=${FILESYSTEM_NAME}`,
-    ...(IS_DARWIN ? [] : [`subtype=${FILESYSTEM_NAME}`]),
+    ...(platform === 'darwin' ? [DAEMON_TIMEOUT] : [`subtype=${FILESYSTEM_NAME}`, MAX_READ]),
     'nosuid',
     'nodev',
     ...accessOptions(options),
@@ -90,7 +94,14 @@ function openFuseDevice(): number {
 
 function mountAsRoot(fd: number, mountpoint: string, options: MountOptions): number {
   const flags = MS_NOSUID | MS_NODEV;
-  const data = [`fd=${fd}`, 'rootmode=40000', 'user_id=0', `group_id=${process.getegid!()}`, ...accessOptions(options)];
+  const data = [
+    `fd=${fd}`,
+    'rootmode=40000',
+    'user_id=0',
+    `group_id=${process.getegid!()}`,
+    MAX_READ,
+    ...accessOptions(options),
+  ];
   if (mount(FILESYSTEM_NAME, mountpoint, `fuse.${FILESYSTEM_NAME}`, flags, data.join(',')) < 0)
     throw lastError('mount');
   return fd;

@@ -10,7 +10,7 @@ const ACCESS_MODE = constants.O_WRONLY | constants.O_RDWR;
 
 /** Reads and writes of the files under /.sdctl. */
 export class ControlDirectory {
-  private readonly events: EventStream;
+  readonly events: EventStream;
   /** What each handle is in the middle of reading, so that a long value is all of one moment. */
   private readonly values = new Map<FileHandle, Buffer>();
 
@@ -36,7 +36,7 @@ export class ControlDirectory {
     if (access !== constants.O_RDONLY && !file.write) {
       throw this.remember(new SdbcError('EACCES', `${file.name} can only be read`));
     }
-    if (node === EVENTS_NODE) this.events.open(handle, (flags & constants.O_NONBLOCK) !== 0);
+    if (node === EVENTS_NODE) this.events.open(handle);
   }
 
   release(handle: FileHandle): void {

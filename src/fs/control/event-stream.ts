@@ -11,14 +11,16 @@ class Listener {
   bytes = 0;
   lost = 0;
   readonly sleepers = new Set<() => void>();
-
-  constructor(readonly nonBlocking: boolean) {}
+  /** Is called once. */
+  poller: (() => void) | undefined;
 
   add(line: Buffer): void {
     if (this.lost > 0 || this.bytes + line.length > MAX_BACKLOG_BYTES) return void this.lost++;
     this.lines.push(line);
     this.bytes += line.length;
     for (const wake of this.sleepers) wake();
+    this.poller?.();
+    this.poller = undefined;
   }
 
   take(lengthBytes: number): Buffer {
@@ -47,8 +49,8 @@ export class EventStream {
     });
   }
 
-  open(handle: FileHandle, nonBlocking: boolean): Listener {
-    const listener = new Listener(nonBlocking);
+  open(handle: FileHandle): Listener {
+    const listener = new Listener();
     this.listeners.set(handle, listener);
     return listener;
   }
@@ -57,23 +59,34 @@ export class EventStream {
     this.listeners.delete(handle);
   }
 
+  isReadable(handle: FileHandle, onEvent?: () => void): boolean {
+    const listener = this.listenerOf(handle);
+    if (onEvent) listener.poller = onEvent;
+    return listener.bytes > 0;
+  }
+
+  /** Waits only if it can be interrupted. */
   async read(handle: FileHandle, lengthBytes: number, interrupt?: AbortSignal): Promise<Buffer> {
-    // A handle is unknown if it was opened before the server restarted.
-    const listener = this.listeners.get(handle) ?? this.open(handle, false);
+    const listener = this.listenerOf(handle);
     while (listener.bytes === 0) {
-      if (listener.nonBlocking) throw new SdbcError('EAGAIN', 'there is no event yet');
-      if (interrupt?.aborted) throw new SdbcError('EINTR', 'interrupted');
+      if (!interrupt) throw new SdbcError('EAGAIN', 'there is no event yet');
+      if (interrupt.aborted) throw new SdbcError('EINTR', 'interrupted');
       await new Promise<void>((resolve) => {
         const wake = (): void => {
           listener.sleepers.delete(wake);
-          interrupt?.removeEventListener('abort', wake);
+          interrupt.removeEventListener('abort', wake);
           resolve();
         };
         listener.sleepers.add(wake);
-        interrupt?.addEventListener('abort', wake);
+        interrupt.addEventListener('abort', wake);
       });
     }
     return listener.take(lengthBytes);
+  }
+
+  /** A handle is unknown if it was opened before the server restarted. */
+  private listenerOf(handle: FileHandle): Listener {
+    return this.listeners.get(handle) ?? this.open(handle);
   }
 
   private fieldsOf(event: SdEvent): object {

@@ -1,14 +1,15 @@
 // The wire structures that we send, apart from the replies to reads and writes. Each is a list of 32-bit words.
 import { constants } from 'node:fs';
 import { type Attributes, type DirectoryEntry, MAX_TRANSFER_BYTES, type NodeId } from '../../fs/filesystem.js';
+import { pageBytes } from '../../os/page-size.js';
 import { BLOCK_BYTES, MAX_NAME_BYTES } from '../transport.js';
 import { MAJOR, Notification } from './protocol.js';
 
 export const HEADER_BYTES = 16;
 
 /**
- * Names and attributes are never cached. That costs reads and writes nothing, and it makes the kernel, which zeroes
- * its copy of a file's size on O_TRUNC, ask again at the next stat, open, seek to the end or read.
+ * Names and attributes are never cached. That costs reads and writes nothing. It makes the kernel ask for the size at
+ * each stat, open and seek to the end, and shows us every call that goes by a path (see truncating-opens.ts).
  */
 const NEVER_VALID = 0;
 /** The most that the field holds, so that requests stuck on a hung disk leave room for the other disks'. */
@@ -47,6 +48,10 @@ export function lseekOut(offset: number): Buffer {
   return pack(wide(offset));
 }
 
+export function pollOut(events: number): Buffer {
+  return pack(events, 0);
+}
+
 export function statfsOut(totalBytes: number): Buffer {
   const freeAndFileCounts = zeros(8);
   const blocks = wide(Math.ceil(totalBytes / BLOCK_BYTES));
@@ -54,7 +59,7 @@ export function statfsOut(totalBytes: number): Buffer {
 }
 
 export function initOut(minor: number, flags: number, flags2: number): Buffer {
-  const [maxReadahead, maxWrite, maxPages] = [MAX_TRANSFER_BYTES, MAX_TRANSFER_BYTES, MAX_TRANSFER_BYTES / 4096];
+  const [maxReadahead, maxWrite, maxPages] = [MAX_TRANSFER_BYTES, MAX_TRANSFER_BYTES, MAX_TRANSFER_BYTES / pageBytes()];
   const backgroundAndCongestion = MAX_BACKGROUND | (MAX_BACKGROUND << 16);
   const timeGranularityNs = 1;
   return pack(
@@ -82,9 +87,13 @@ function notification(code: number, body = pack()): Buffer {
   return Buffer.concat([pack(HEADER_BYTES + body.length, code, wide(0)), body]);
 }
 
-/** A length of 0 means to the end of the file. */
-export function dropPagesNotification(node: NodeId, offset: number, lengthBytes: number): Buffer {
-  return notification(Notification.INVAL_INODE, pack(wide(node), wide(offset), wide(lengthBytes)));
+export function dropPagesNotification(node: NodeId, offset: number, endOffset: number): Buffer {
+  const lengthOrAll = endOffset === Infinity ? 0 : endOffset - offset;
+  return notification(Notification.INVAL_INODE, pack(wide(node), wide(offset), wide(lengthOrAll)));
+}
+
+export function wakeNotification(poller: number): Buffer {
+  return notification(Notification.POLL, pack(wide(poller)));
 }
 
 export function resendNotification(): Buffer {

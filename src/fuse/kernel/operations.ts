@@ -1,21 +1,23 @@
 // The opcode table, and every operation other than reading and writing.
 import { constants } from 'node:fs';
-import { type NodeId, type OpenFile, ROOT_NODE } from '../../fs/filesystem.js';
+import { type OpenFile, ROOT_NODE } from '../../fs/filesystem.js';
 import { type ErrnoCode, errnoNumber, SdbcError } from '../../os/errors.js';
-import { refuseChange } from '../transport.js';
-import { attrOut, directoryOut, entryOut, initOut, lseekOut, openOut, statfsOut } from './encode.js';
+import { pollEvents, refuseChange } from '../transport.js';
+import { attrOut, directoryOut, entryOut, initOut, lseekOut, openOut, pollOut, statfsOut } from './encode.js';
 import * as protocol from './protocol.js';
 import { InitFlag, InitFlag2, Opcode, OpenFlag } from './protocol.js';
 import type { RequestId } from './request.js';
 import type { Operation, Session } from './session.js';
 import { interrupt, read, write } from './transfers.js';
 
-const { O_DIRECT, O_WRONLY, S_IFDIR } = constants;
+const { S_IFDIR } = constants;
 
-/** Never WRITEBACK_CACHE: a write that has returned must have reached us. Without the lock flags, locks stay local. */
+/**
+ * Never WRITEBACK_CACHE: a write that has returned must have reached us. Never ATOMIC_O_TRUNC: see truncating-opens.ts.
+ * Without the lock flags, locks stay local.
+ */
 const WANTED_FLAGS =
   InitFlag.ASYNC_READ |
-  InitFlag.ATOMIC_O_TRUNC |
   InitFlag.BIG_WRITES |
   InitFlag.ASYNC_DIO |
   InitFlag.PARALLEL_DIROPS |
@@ -35,41 +37,59 @@ function init(session: Session): void {
   session.start(agreed);
 }
 
+function lookUp({ fs, request, truncatingOpens }: Session): Buffer {
+  const attributes = fs.lookup(request.node, request.asLookup().name);
+  truncatingOpens.lookedAt(attributes.node, request.thread);
+  return entryOut(attributes);
+}
+
+function getAttributes({ fs, request: { node, thread }, truncatingOpens }: Session): Buffer {
+  truncatingOpens.lookedAt(node, thread);
+  return attrOut(fs.getAttributes(node));
+}
+
 function open(session: Session): void {
-  const { fs, request } = session;
-  const { node } = request;
+  const { fs, request, pageCache, truncatingOpens } = session;
+  const { node, thread } = request;
   const { flags } = request.asOpen();
+  const answer = (id: RequestId, file: OpenFile): void => {
+    if (!file.generated) truncatingOpens.opened(node, file.handle, flags, thread);
+    const { direct, keepPages } = pageCache.opened(node, file, flags);
+    const parallel = direct && !file.generated ? OpenFlag.PARALLEL_DIRECT_WRITES : 0;
+    const openFlags = (direct ? OpenFlag.DIRECT_IO : 0) | parallel | (keepPages ? OpenFlag.KEEP_CACHE : 0);
+    session.replies.succeed(id, openOut(file.handle, openFlags));
+  };
   const file = fs.open(node, flags);
-  if (file instanceof Promise) session.defer(async (id) => answerOpen(session, id, node, flags, await file));
-  else answerOpen(session, request, node, flags, file);
+  if (file instanceof Promise) session.defer(async (id) => answer(id, await file));
+  else answer(request, file);
 }
 
-function answerOpen(session: Session, id: RequestId, node: NodeId, flags: number, file: OpenFile): void {
-  const { cachedRanges } = session;
-  const { handle, generated } = file;
-  // The page cache speeds up small reads and nothing else, but it is the cheaper way to keep its readers up to date.
-  const gainsNothingFromPages = flags & O_DIRECT || (flags & O_WRONLY && !cachedRanges.hasReaders(node));
-  let openFlags = 0;
-  if (generated) openFlags = OpenFlag.DIRECT_IO;
-  else if (gainsNothingFromPages && session.protocolMinor >= protocol.DIRECT_MMAP_MINOR) {
-    openFlags = OpenFlag.DIRECT_IO | OpenFlag.PARALLEL_DIRECT_WRITES;
-  } else if (!(flags & O_WRONLY)) cachedRanges.addReader(node, handle);
-
-  session.replies.succeed(id, openOut(handle, openFlags));
-}
-
-function release({ fs, request: { node, handle }, cachedRanges }: Session): undefined {
-  cachedRanges.removeReader(node, handle);
+function release({ fs, request: { node, handle }, pageCache, truncatingOpens }: Session): undefined {
+  pageCache.released(node, handle);
+  truncatingOpens.released(handle);
+  fs.handles.pollers.delete(handle);
   fs.release(node, handle);
 }
 
 /** Changes of time are accepted and ignored. */
-async function setAttributes({ fs, request }: Session): Promise<Buffer> {
-  const { node } = request;
-  const { handle = 0, sizeBytes, ...ownership } = request.asSetattr();
+async function setAttributes({ fs, request, pageCache, truncatingOpens }: Session): Promise<Buffer> {
+  const { node, thread } = request;
+  const { handle, sizeBytes, ...ownership } = request.asSetattr();
   refuseChange(fs.getAttributes(node), ownership);
-  if (sizeBytes !== undefined) await fs.truncate(node, handle, sizeBytes);
-  return attrOut(fs.getAttributes(node));
+  if (sizeBytes === undefined) return attrOut(fs.getAttributes(node));
+  const truncator = handle ?? truncatingOpens.handleFor(node, sizeBytes, thread);
+  const excessBytes = await pageCache.truncate(node, truncator, sizeBytes);
+  const attributes = fs.getAttributes(node);
+  return attrOut({ ...attributes, sizeBytes: attributes.sizeBytes + excessBytes });
+}
+
+function poll(session: Session): Buffer {
+  const { fs, request } = session;
+  const { node, handle } = request;
+  const { waiter } = request.asPoll();
+  if (waiter === undefined || !fs.blocks(node)) return pollOut(pollEvents(fs, node, handle));
+  fs.handles.pollers.set(handle, [waiter]);
+  return pollOut(pollEvents(fs, node, handle, () => session.wake(waiter)));
 }
 
 function readDirectory({ fs, request: { node, offset, lengthBytes } }: Session): Buffer {
@@ -81,9 +101,9 @@ function readDirectory({ fs, request: { node, offset, lengthBytes } }: Session):
   return directoryOut([...dots, ...fs.list(node)], offset, lengthBytes);
 }
 
-function allocate({ fs, request }: Session): Promise<void> {
+function allocate({ pageCache, request }: Session): Promise<void> {
   const { mode, lengthBytes } = request.asFallocate();
-  return fs.allocate(request.node, request.handle, mode, request.offset, lengthBytes);
+  return pageCache.allocate(request.node, request.handle, mode, request.offset, lengthBytes);
 }
 
 async function seek({ fs, request }: Session): Promise<Buffer> {
@@ -108,7 +128,7 @@ const refuse =
 
 const acknowledge = now(() => undefined);
 const takeWithoutReply: Operation = () => {};
-/** After this the kernel stops asking: flush, extended attributes, poll and the like. */
+/** After this the kernel stops asking: flush, extended attributes and the like. */
 const unsupported = refuse('ENOSYS');
 
 const OPERATIONS: Partial<Record<number, Operation>> = {
@@ -117,15 +137,17 @@ const OPERATIONS: Partial<Record<number, Operation>> = {
   [Opcode.INTERRUPT]: interrupt,
   [Opcode.INIT]: init,
   [Opcode.DESTROY]: acknowledge,
-  [Opcode.LOOKUP]: now(({ fs, request }) => entryOut(fs.lookup(request.node, request.asLookup().name))),
+  [Opcode.LOOKUP]: now(lookUp),
   [Opcode.FORGET]: takeWithoutReply,
   [Opcode.BATCH_FORGET]: takeWithoutReply,
-  [Opcode.GETATTR]: now(({ fs, request }) => attrOut(fs.getAttributes(request.node))),
+  [Opcode.GETATTR]: now(getAttributes),
   [Opcode.SETATTR]: later(setAttributes),
   [Opcode.STATFS]: now(({ fs }) => statfsOut(fs.totalBytes())),
   [Opcode.OPEN]: open,
   [Opcode.RELEASE]: now(release),
   [Opcode.FSYNC]: later(({ fs, request }) => fs.sync(request.node)),
+  [Opcode.FSYNCDIR]: later(({ fs, request }) => fs.sync(request.node)),
+  [Opcode.POLL]: now(poll),
   [Opcode.FALLOCATE]: later(allocate),
   [Opcode.LSEEK]: later(seek),
   [Opcode.IOCTL]: refuse('ENOTTY'),

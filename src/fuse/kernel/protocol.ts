@@ -31,10 +31,12 @@ export const Opcode = {
   OPENDIR: 27,
   READDIR: 28,
   RELEASEDIR: 29,
+  FSYNCDIR: 30,
   CREATE: 35,
   INTERRUPT: 36,
   DESTROY: 38,
   IOCTL: 39,
+  POLL: 40,
   BATCH_FORGET: 42,
   FALLOCATE: 43,
   RENAME2: 45,
@@ -42,11 +44,10 @@ export const Opcode = {
   TMPFILE: 51,
 } as const;
 
-export const Notification = { INVAL_INODE: 2, RESEND: 7 } as const;
+export const Notification = { POLL: 1, INVAL_INODE: 2, RESEND: 7 } as const;
 
 export const InitFlag = {
   ASYNC_READ: 1 << 0,
-  ATOMIC_O_TRUNC: 1 << 3,
   BIG_WRITES: 1 << 5,
   ASYNC_DIO: 1 << 15,
   PARALLEL_DIROPS: 1 << 18,
@@ -57,11 +58,13 @@ export const InitFlag = {
 /** Bits 32 and up. */
 export const InitFlag2 = { DIRECT_IO_ALLOW_MMAP: 1 << 4 } as const;
 
-export const OpenFlag = { DIRECT_IO: 1 << 0, PARALLEL_DIRECT_WRITES: 1 << 6 } as const;
+export const OpenFlag = { DIRECT_IO: 1 << 0, KEEP_CACHE: 1 << 1, PARALLEL_DIRECT_WRITES: 1 << 6 } as const;
 
 export const SetattrField = { MODE: 1 << 0, UID: 1 << 1, GID: 1 << 2, SIZE: 1 << 3, HANDLE: 1 << 6 } as const;
 
 /** For reads and writes alike. The kernel names a lock owner only for I/O that bypasses its page cache. */
 export const TransferFlag = { WRITE_CACHE: 1 << 0, LOCK_OWNER: 1 << 1 } as const;
+
+export const POLL_SCHEDULE_NOTIFY = 1;
 
 export const SEEK_DATA = 3;

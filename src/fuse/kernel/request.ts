@@ -1,7 +1,8 @@
 // The wire structures that the kernel sends, read in place. Offsets count 32-bit little-endian words.
 import { type FileHandle, MAX_TRANSFER_BYTES, type NodeId } from '../../fs/filesystem.js';
 import { mapPresentMemory, viewMemory } from '../../os/memory.js';
-import { InitFlag, SetattrField, TransferFlag } from './protocol.js';
+import type { Transfer } from '../page-cache.js';
+import { InitFlag, POLL_SCHEDULE_NOTIFY, SetattrField, TransferFlag } from './protocol.js';
 
 const PAGE_BYTES = 4096;
 /** Where the arguments start, after `fuse_in_header`. */
@@ -21,7 +22,7 @@ export const MAX_REQUEST_BYTES = PAGE_BYTES + MAX_TRANSFER_BYTES;
 export const BATCH_BYTES = 256 * 1024;
 
 /** The buffer into which requests are read, and the present one in it. That is gone once its handler returns. */
-export class Request implements RequestId {
+export class Request implements RequestId, Transfer {
   /**
    * Placed so that the first write's payload starts on a page boundary. If we are killed while the kernel copies to
    * or from a page that it must first fault in, it fails the request with EIO, which no restart can take back.
@@ -52,6 +53,10 @@ export class Request implements RequestId {
   get node(): NodeId {
     return this.word(4);
   }
+  /** 0 for a caller outside the mount's pid namespace, and for the kernel. */
+  get thread(): number {
+    return this.word(8);
+  }
 
   // fuse_read_in and fuse_write_in. The arguments of release, fallocate and lseek start in the same way.
   get handle(): FileHandle {
@@ -76,6 +81,11 @@ export class Request implements RequestId {
   /** The id, to keep for a later reply. */
   copyId(): RequestId {
     return { idLow: this.idLow, idHigh: this.idHigh };
+  }
+
+  copyTransfer(): Transfer {
+    const { node, handle, thread, offset, lengthBytes, isDirect, isPageWriteBack } = this;
+    return { node, handle, thread, offset, lengthBytes, isDirect, isPageWriteBack };
   }
 
   asLookup(): { name: string } {
@@ -109,6 +119,11 @@ export class Request implements RequestId {
 
   asLseek(): { whence: number } {
     return { whence: this.word(BODY + 4) };
+  }
+
+  /** `waiter` names the file in a notification, if somebody waits for one. */
+  asPoll(): { waiter?: number } {
+    return { waiter: this.word(BODY + 4) & POLL_SCHEDULE_NOTIFY ? this.wide(BODY + 2) : undefined };
   }
 
   asInterrupt(): RequestId {

@@ -1,16 +1,20 @@
 // One connection to the kernel: what the operations share. All of it can be rebuilt from the protocol version.
 import { writeSync } from 'node:fs';
 import { type Filesystem, MAX_TRANSFER_BYTES } from '../../fs/filesystem.js';
+import { systemClock } from '../../os/clock.js';
 import { SdbcError } from '../../os/errors.js';
 import { tryToSetReadahead } from '../../os/mount.js';
+import { pageBytes } from '../../os/page-size.js';
+import { deviceCopier } from '../device-copy.js';
+import { Notifier } from '../notifier.js';
+import { PageCache, type PageKernel } from '../page-cache.js';
 import { errnoFor, type ErrorListener, type Transport } from '../transport.js';
-import { CachedRanges } from './cached-ranges.js';
-import { resendNotification } from './encode.js';
+import { TruncatingOpens } from '../truncating-opens.js';
+import { dropPagesNotification, resendNotification, wakeNotification } from './encode.js';
 import { Intake } from './intake.js';
-import { Notifier } from './notifier.js';
 import { SMALL_TRANSFER_BYTES } from './outbox.js';
 import { PayloadPool } from './payload-pool.js';
-import { Opcode, RESEND_MINOR } from './protocol.js';
+import { DIRECT_MMAP_MINOR, Opcode, RESEND_MINOR } from './protocol.js';
 import { ReadLoop, type RequestHandler } from './read-loop.js';
 import { DataReply, Replies } from './replies.js';
 import type { Request, RequestId } from './request.js';
@@ -45,8 +49,8 @@ export class Session implements KernelTransport, RequestHandler {
   readonly replies: Replies;
   /** Answers whichever request is being handled. */
   readonly immediateReply: DataReply;
-  readonly notifier: Notifier;
-  readonly cachedRanges: CachedRanges;
+  readonly pageCache: PageCache;
+  readonly truncatingOpens: TruncatingOpens;
   protocolMinor = 0;
 
   private becomeReady!: () => void;
@@ -69,9 +73,8 @@ export class Session implements KernelTransport, RequestHandler {
     this.request = this.intake.request;
     this.replies = new Replies(fd, options.onError);
     this.immediateReply = new DataReply(this.replies, this.request);
-    this.cachedRanges = new CachedRanges(resumeMinor !== undefined);
-    this.notifier = new Notifier(fd, this.cachedRanges);
-    fs.connect(this.notifier);
+    this.truncatingOpens = new TruncatingOpens(fs.handles.recentOpens);
+    this.pageCache = new PageCache(fs, pageKernelOf(this, fd), systemClock, resumeMinor !== undefined);
     this.loop = new ReadLoop(fd, options.poll, this);
     if (resumeMinor !== undefined) this.resume(resumeMinor);
   }
@@ -115,6 +118,10 @@ export class Session implements KernelTransport, RequestHandler {
     );
   }
 
+  wake(poller: number): void {
+    this.notify(wakeNotification(poller));
+  }
+
   close(error?: SdbcError): void {
     if (error) this.options.onError(error);
     for (const interrupt of this.interrupts.values()) interrupt.abort();
@@ -128,13 +135,35 @@ export class Session implements KernelTransport, RequestHandler {
 
   private resume(minor: number): void {
     this.start(minor);
+    this.notify(resendNotification());
+    // They poll again, and so become known.
+    for (const [poller] of this.fs.handles.pollers.all.values()) this.wake(poller);
+  }
+
+  /** Only for notifications that never wait. */
+  private notify(notification: Buffer): void {
     try {
-      writeSync(this.options.fd, resendNotification());
+      writeSync(this.options.fd, notification);
     } catch (error) {
       // If the mount has gone meanwhile, the read loop finds that out and closes.
       this.options.onError(error);
     }
   }
+}
+
+function pageKernelOf(session: Session, fd: number): PageKernel {
+  const notifier = new Notifier(deviceCopier(fd));
+  return {
+    pageBytes: pageBytes(),
+    get directHandles() {
+      return session.protocolMinor >= DIRECT_MMAP_MINOR ? 'some' : 'none';
+    },
+    dropsAfterDirectWrites: false,
+    dropsRanges: true,
+    drop: (node, start, end, lane) =>
+      notifier.drop(node, lane, { base64: dropPagesNotification(node, start, end).toString('base64') }),
+    prepareToDrop: () => notifier.prepare(),
+  };
 }
 
 function isSmallTransfer(request: Request): boolean {

@@ -1,24 +1,23 @@
 // Reads and writes. A hit makes no promise, closure or buffer, which is why the slow paths are separate functions.
 import { constants } from 'node:fs';
-import type { FileHandle, NodeId } from '../../fs/filesystem.js';
 import { SdbcError } from '../../os/errors.js';
 import { DataReply } from './replies.js';
 import type { RequestId } from './request.js';
 import type { Session } from './session.js';
 
 /** O_SYNC includes this bit. */
-const { O_DSYNC } = constants;
+const { O_DSYNC, O_NONBLOCK } = constants;
 
 export function read(session: Session): void {
-  const { node, handle, offset, lengthBytes, isDirect } = session.request;
-  if (!isDirect) session.cachedRanges.noteRead(node, handle, offset, lengthBytes);
+  const { node, offset, lengthBytes } = session.request;
+  session.pageCache.reading(session.request);
   if (!session.fs.readNow(node, offset, lengthBytes, session.immediateReply)) readLater(session);
 }
 
 function readLater(session: Session): void {
   const { fs, replies, interrupts } = session;
-  const { node, handle, offset, lengthBytes } = session.request;
-  if (!fs.blocks(node)) {
+  const { node, handle, offset, lengthBytes, fileFlags } = session.request;
+  if (!fs.blocks(node) || fileFlags & O_NONBLOCK) {
     return session.defer((id) => fs.read(node, handle, offset, lengthBytes, new DataReply(replies, id)));
   }
   session.defer(async (id) => {
@@ -45,40 +44,21 @@ function keyOf({ idHigh, idLow }: RequestId): string {
 
 export function write(session: Session): void {
   const { request } = session;
-  const { node, offset, lengthBytes } = request;
-  const handle = request.isPageWriteBack ? 0 : request.handle;
   const durable = (request.fileFlags & O_DSYNC) !== 0;
-  if (durable || !session.fs.writeNow(node, handle, offset, request.payloadAddress, lengthBytes)) {
-    writeLater(session, handle, durable);
-  } else if (request.isDirect && session.cachedRanges.mayHold(node, offset, lengthBytes)) {
-    dropPagesThenReply(session, node, offset, lengthBytes);
-  } else {
-    session.replies.written(request, lengthBytes);
-    if (!session.intake.hasMore) session.fs.afterReplies();
-  }
+  if (durable || !session.pageCache.writeNow(request, request.payloadAddress)) return writeLater(session, durable);
+  session.replies.written(request, request.lengthBytes);
+  if (!session.intake.hasMore) session.fs.afterReplies();
 }
 
-function writeLater(session: Session, handle: FileHandle, durable: boolean): void {
-  const { fs, payloads, cachedRanges } = session;
-  const { node, offset, lengthBytes, payloadAddress, isDirect } = session.request;
+function writeLater(session: Session, durable: boolean): void {
+  const { pageCache, payloads, request } = session;
+  const write = request.copyTransfer();
   session.defer(async (id) => {
-    const payload = payloads.keep(payloadAddress, lengthBytes);
-    let takenBytes: number;
+    const payload = payloads.keep(request.payloadAddress, write.lengthBytes);
     try {
-      takenBytes = await fs.write(node, handle, offset, payload.memory.subarray(0, lengthBytes), durable);
+      session.replies.written(id, await pageCache.write(write, payload.memory.subarray(0, write.lengthBytes), durable));
     } finally {
       payloads.release(payload);
     }
-    if (isDirect && cachedRanges.mayHold(node, offset, lengthBytes)) {
-      await session.notifier.dropPages(node, offset, lengthBytes);
-    }
-    session.replies.written(id, takenBytes);
-  });
-}
-
-function dropPagesThenReply(session: Session, node: NodeId, offset: number, lengthBytes: number): void {
-  session.defer(async (id) => {
-    await session.notifier.dropPages(node, offset, lengthBytes);
-    session.replies.written(id, lengthBytes);
   });
 }

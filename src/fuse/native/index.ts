@@ -1,17 +1,23 @@
 // The portable transport: libfuse, through fuse-napi or fuse-native. A process can serve one such mount, and must
 // end with process.exit(), as the bindings hold the event loop open. Their own unmount is never used: it is lazy.
 import type { Filesystem } from '../../fs/filesystem.js';
+import { systemClock } from '../../os/clock.js';
 import { messageOf, quote, SdbcError } from '../../os/errors.js';
 import { waitUntilReleased } from '../../os/libfuse-mount.js';
 import { checkFuseDevice, libfuseOptions, type MountOptions } from '../../os/mount.js';
+import { PageCache } from '../page-cache.js';
 import type { ErrorListener, Transport } from '../transport.js';
 import { loadBinding } from './binding.js';
+import { FileCalls } from './file-calls.js';
 import { OpenFiles } from './open-files.js';
 import { operationsFor } from './operations.js';
+import { pageKernelFor, platformNamed } from './platforms.js';
 
 export interface NativeOptions extends MountOptions {
   readonly mountpoint: string;
   readonly onError: ErrorListener;
+  /** For tests: whose kernel to behave for. */
+  readonly platform?: NodeJS.Platform;
 }
 
 /** We cannot tell the kernel when names and attributes change. */
@@ -35,12 +41,13 @@ export async function mountNative(fs: Filesystem, options: NativeOptions): Promi
   }
   checkFuseDevice();
 
-  const files = new OpenFiles(fs, mountpoint);
-  fs.connect(files);
+  const platform = platformNamed(options.platform ?? process.platform);
+  const files = new OpenFiles(fs);
+  const pageCache = new PageCache(fs, pageKernelFor(platform, files, mountpoint), systemClock, false);
   // fuse-napi does not hold the event loop open while it mounts.
   const keepAlive = setInterval(() => {}, 1000);
   try {
-    const operations = operationsFor(fs, files, binding, onError);
+    const operations = operationsFor(new FileCalls(fs, files, pageCache, binding, platform), onError);
     await binding.mount(mountpoint, operations, [...libfuseOptions(options), ...NO_METADATA_CACHE], onError);
   } catch (error) {
     const cure = options.allowOther ? 'check user_allow_other in /etc/fuse.conf' : 'check that the directory is yours';

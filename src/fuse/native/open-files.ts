@@ -1,54 +1,36 @@
 // libfuse names files by path. This finds their nodes, and remembers what each handle was opened on.
 import { constants } from 'node:fs';
-import { join } from 'node:path';
-import {
-  type FileHandle,
-  type Filesystem,
-  type KernelCache,
-  type NodeId,
-  type OpenFile,
-  ROOT_NODE,
-} from '../../fs/filesystem.js';
+import { type FileHandle, type Filesystem, type NodeId, ROOT_NODE } from '../../fs/filesystem.js';
 import { SdbcError } from '../../os/errors.js';
-import { openBriefly } from '../../os/mount-probe.js';
 
-interface Opened {
+export interface Opened {
   readonly node: NodeId;
   readonly path: string;
-  readonly durable: boolean;
+  readonly flags: number;
 }
 
 /** Opens nothing, and fails whatever is asked of it. */
-const NO_HANDLE = 0;
+export const NO_HANDLE = 0;
 
-export class OpenFiles implements KernelCache {
+export class OpenFiles {
   private readonly byHandle = new Map<FileHandle, Opened>();
-  private readonly beingDropped: NodeId[] = [];
+  /** Where programs share the kernel's handles, each that truncates gets one of its own: by node, then by process. */
+  private readonly ownHandles = new Map<NodeId, Map<number, FileHandle>>();
 
-  constructor(
-    private readonly fs: Filesystem,
-    private readonly mountpoint: string,
-  ) {}
+  constructor(private readonly fs: Filesystem) {}
 
   nodeAt(path: string): NodeId {
     const names = path.split('/').filter((name) => name !== '');
     return names.reduce((parent, name) => this.fs.lookup(parent, name).node, ROOT_NODE);
   }
 
-  open(path: string, flags: number): ReturnType<Filesystem['open']> {
-    const node = this.nodeAt(path);
-    const opened = (file: OpenFile): OpenFile => {
-      this.byHandle.set(file.handle, { node, path, durable: (flags & (constants.O_SYNC | constants.O_DSYNC)) !== 0 });
-      return file;
-    };
-    try {
-      const file = this.fs.open(node, flags);
-      return file instanceof Promise ? file.then(opened) : opened(file);
-    } catch (error) {
-      // The open that drops a disk's pages must succeed, also when the disk has just been detached.
-      if (this.beingDropped.includes(node)) return { handle: NO_HANDLE, generated: false };
-      throw error;
-    }
+  /** Of an open file. */
+  pathOf(node: NodeId): string | undefined {
+    return [...this.byHandle.values()].find((file) => file.node === node)?.path;
+  }
+
+  add(handle: FileHandle, file: Opened): void {
+    this.byHandle.set(handle, file);
   }
 
   get(handle: FileHandle): Opened {
@@ -58,21 +40,32 @@ export class OpenFiles implements KernelCache {
   }
 
   release(handle: FileHandle): void {
-    if (handle === NO_HANDLE) return;
     const { node } = this.get(handle);
     this.byHandle.delete(handle);
     this.fs.release(node, handle);
+    if (!this.ownHandles.has(node) || this.pathOf(node) !== undefined) return;
+    for (const own of this.ownHandles.get(node)!.values()) this.fs.release(node, own);
+    this.ownHandles.delete(node);
   }
 
-  /** The bindings cannot notify the kernel, but every open makes it drop the file's pages. */
-  async dropNode(node: NodeId): Promise<void> {
-    const file = [...this.byHandle.values()].find((candidate) => candidate.node === node);
-    if (!file) return;
-    this.beingDropped.push(node);
-    try {
-      await openBriefly(join(this.mountpoint, file.path));
-    } finally {
-      this.beingDropped.splice(this.beingDropped.indexOf(node), 1);
-    }
+  ownHandle(node: NodeId, pid: number): FileHandle | undefined {
+    return this.ownHandles.get(node)?.get(pid);
+  }
+
+  /** With a shared handle, one program's truncation would zero what another skips. */
+  async makeOwnHandle(node: NodeId, pid: number): Promise<FileHandle> {
+    const handle = this.ownHandle(node, pid) ?? (await this.fs.open(node, constants.O_RDWR)).handle;
+    this.ownHandles.set(node, (this.ownHandles.get(node) ?? new Map<number, FileHandle>()).set(pid, handle));
+    return handle;
+  }
+
+  /** The process has closed one of its descriptors for this handle. */
+  closed(handle: FileHandle, pid: number): void {
+    if (handle === NO_HANDLE) return;
+    const { node, flags } = this.get(handle);
+    const own = this.ownHandle(node, pid);
+    if (own === undefined || !(flags & (constants.O_WRONLY | constants.O_RDWR))) return;
+    this.ownHandles.get(node)!.delete(pid);
+    this.fs.release(node, own);
   }
 }

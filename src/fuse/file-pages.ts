@@ -1,0 +1,162 @@
+// Which pages of one file the kernel may hold, and the drops that take them away. page-cache.ts has the reasons.
+import type { FileHandle, NodeId } from '../fs/filesystem.js';
+import type { Clock } from '../os/clock.js';
+import { Extents } from './extents.js';
+
+/** A drop may queue behind those of its own node and lane, and no others. */
+export type Lane = 'ordinary' | 'buffered write' | 'locked page';
+
+/** What a transport can do about the kernel's pages. A simulated kernel can stand here. */
+export interface PageKernel {
+  readonly pageBytes: number;
+  /** Which handles of a disk bypass the pages: none, those for which that is cheaper, or all. */
+  readonly directHandles: 'none' | 'some' | 'all';
+  /** Whether the kernel itself drops the pages under a direct write that has succeeded. */
+  readonly dropsAfterDirectWrites: boolean;
+  /** If not, every drop is of the whole file. */
+  readonly dropsRanges: boolean;
+  /**
+   * Removes the pages that overlap the range; `end` may be Infinity. It waits for those that are locked, and first
+   * writes back those that are dirty.
+   */
+  drop(node: NodeId, start: number, end: number, lane: Lane): Promise<void>;
+  /** Resolves when a drop would begin without delay. */
+  prepareToDrop(): Promise<void>;
+}
+
+/** A drop that takes this long is taken to wait for the page that the kernel has locked for the write. */
+const LOCKED_PAGE_PATIENCE_MS = 100;
+const SEVERAL = NaN;
+
+interface Drop {
+  readonly start: number;
+  readonly end: number;
+  readonly done: Promise<void>;
+}
+
+export class FilePages {
+  readonly handles = new Set<FileHandle>();
+  /** The handles that read through pages. */
+  readonly readers = new Set<FileHandle>();
+  /** Some handle has been used, so its open has dropped what earlier users left. */
+  inUse = false;
+  /** Something may drop pages at any moment, also under a buffered write. */
+  contested = false;
+  /** Any page may be stale, until a drop of the whole file has completed. */
+  unsure = false;
+
+  /** Every page is in here, or within a drop that is under way. */
+  private readonly held = new Extents();
+  private readonly drops = new Set<Drop>();
+  /** What has been read into pages since the last buffered write, and by whom. */
+  private readonly filled = new Extents();
+  private filler: number | undefined;
+
+  constructor(
+    private readonly node: NodeId,
+    private readonly kernel: PageKernel,
+    private readonly clock: Clock,
+  ) {}
+
+  assumeAnything(): void {
+    this.unsure = this.contested = true;
+    this.held.add(0, Infinity);
+  }
+
+  noteRead(caller: number, start: number, end: number): void {
+    this.inUse = true;
+    this.held.add(start, end);
+    if (!this.contested) return;
+    this.filled.add(start, end);
+    this.filler = this.filler === undefined || this.filler === caller ? caller : SEVERAL;
+  }
+
+  /** Only a page that is written whole becomes valid by that. */
+  noteBufferedWrite(start: number, end: number): void {
+    this.inUse = true;
+    this.held.add(this.roundUp(start), this.roundDown(end));
+  }
+
+  /** Whether another caller may have refilled a page of this buffered write with what it replaces. */
+  mayBeRefilled(caller: number, start: number, end: number): boolean {
+    return this.filler !== caller && this.filled.overlaps(start, end);
+  }
+
+  endBufferedWrite(): void {
+    this.filled.clear();
+    this.filler = undefined;
+  }
+
+  mayHold(start: number, end: number): boolean {
+    return this.held.overlaps(start, end) || (this.drops.size > 0 && this.dropsOver(start, end).length > 0);
+  }
+
+  /** Resolves when no page that is in the range now is left. */
+  async drop(start: number, end: number): Promise<void> {
+    const drops = this.dropsOver(start, end).map(({ done }) => done);
+    // With no reader left, one drop of everything spares all later ones.
+    if (this.held.overlaps(start, end)) {
+      drops.push(this.readers.size === 0 ? this.begin(0, Infinity, 'ordinary') : this.begin(start, end, 'ordinary'));
+    }
+    await Promise.all(drops);
+  }
+
+  /** As `drop`, while the kernel waits for the reply to a buffered write of `writeStart` to `writeEnd`. */
+  async dropDuringWrite(start: number, end: number, writeStart: number, writeEnd: number): Promise<void> {
+    const lastPage = this.roundDown(writeEnd - 1);
+    const afterLastPage = lastPage + this.kernel.pageBytes;
+    const mayBeLocked = writeStart > lastPage || writeEnd < afterLastPage;
+    if (!mayBeLocked) return this.dropUrgently(start, end);
+    if (this.kernel.dropsRanges) {
+      await this.dropUrgently(start, Math.min(end, lastPage));
+      await this.dropUrgently(Math.max(start, afterLastPage), end);
+      if (!this.mayHold(Math.max(start, lastPage), Math.min(end, afterLastPage))) return;
+    } else if (!this.mayHold(start, end)) return;
+
+    // If that page is locked it is not valid, so it does no harm. But only the drop's delay tells us.
+    await this.kernel.prepareToDrop();
+    await new Promise<void>((resolve, reject) => {
+      const timer = this.clock.after(LOCKED_PAGE_PATIENCE_MS, resolve);
+      void this.begin(start, end, 'locked page')
+        .then(resolve, reject)
+        .finally(() => timer.cancel());
+    });
+  }
+
+  /** Relies on no drop that is under way: that one may be waiting for the write's reply. */
+  private async dropUrgently(start: number, end: number): Promise<void> {
+    if (this.mayHold(start, end)) await this.begin(start, end, 'buffered write');
+  }
+
+  private begin(from: number, to: number, lane: Lane): Promise<void> {
+    const [start, end] = this.kernel.dropsRanges ? [this.roundDown(from), this.roundUp(to)] : [0, Infinity];
+    this.contested = true;
+    this.held.remove(start, end);
+    const done = this.kernel.drop(this.node, start, end, lane).then(
+      () => {
+        this.drops.delete(drop);
+        if (start === 0 && end === Infinity) this.unsure = false;
+      },
+      (error) => {
+        this.drops.delete(drop);
+        this.assumeAnything();
+        throw error;
+      },
+    );
+    const drop = { start, end, done };
+    this.drops.add(drop);
+    return done;
+  }
+
+  private dropsOver(start: number, end: number): Drop[] {
+    return [...this.drops].filter((drop) => Math.max(start, drop.start) < Math.min(end, drop.end));
+  }
+
+  private roundDown(offset: number): number {
+    return Math.floor(offset / this.kernel.pageBytes) * this.kernel.pageBytes;
+  }
+
+  private roundUp(offset: number): number {
+    return Math.ceil(offset / this.kernel.pageBytes) * this.kernel.pageBytes;
+  }
+}

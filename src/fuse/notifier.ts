@@ -1,0 +1,90 @@
+// Makes the calls on which the kernel drops pages. The kernel may first wait, unkillably, for a request that we serve.
+// So a helper process makes them: if a thread of ours did, a killed server could never end and free its images' locks.
+import type { ChildProcess } from 'node:child_process';
+import { closeSync } from 'node:fs';
+import type { NodeId } from '../fs/filesystem.js';
+import { type ErrnoCode, SdbcError } from '../os/errors.js';
+import { startHelper } from '../os/helper-process.js';
+import type { DeviceCopy } from './device-copy.js';
+import type { Lane } from './file-pages.js';
+import type { Call, Order, Outcome } from './notifier-process.js';
+
+const HELPER = new URL('notifier-process.js', import.meta.url);
+const HELPER_IDLE_MS = 2000;
+/** The kernel has nothing cached, or the mount has gone. */
+const NOTHING_TO_DROP: ErrnoCode[] = ['ENOENT', 'ENODEV'];
+
+export class Notifier {
+  private helper?: Helper;
+
+  /** `copyDevice` is for notifications; opening a file needs none. */
+  constructor(private readonly copyDevice?: () => DeviceCopy) {}
+
+  drop(node: NodeId, lane: Lane, how: Omit<Call, 'queue'>): Promise<void> {
+    return this.call({ queue: `${node} ${lane}`, ...how });
+  }
+
+  prepare(): Promise<void> {
+    return this.call({ queue: '' });
+  }
+
+  private async call(call: Call): Promise<void> {
+    if (!this.helper?.usable) this.helper = this.startHelper();
+    const code = await this.helper.send(call);
+    if (code && !NOTHING_TO_DROP.includes(code)) {
+      throw new SdbcError('EIO', `dropping the kernel's cache failed with ${code}`);
+    }
+  }
+
+  private startHelper(): Helper {
+    const device = this.copyDevice?.();
+    try {
+      return new Helper(device);
+    } finally {
+      if (device) closeSync(device.fd);
+    }
+  }
+}
+
+/** Lives while there is work for it. */
+class Helper {
+  private readonly child: ChildProcess;
+  private readonly waiting = new Map<number, (code?: ErrnoCode) => void>();
+  private readonly idleTimer: NodeJS.Timeout;
+  private lastId = 0;
+
+  constructor(device: DeviceCopy | undefined) {
+    // Detached, so that Ctrl-C, after which the server still has work to do, does not reach it.
+    this.child = startHelper(HELPER, {
+      stdio: ['ignore', 'ignore', 'ignore', device?.fd ?? 'ignore', 'ipc'],
+      env: { UV_THREADPOOL_SIZE: '64', SDBC_KEEPERS_LOCK: device?.keepersLock },
+      detached: true,
+    });
+    this.idleTimer = setTimeout(() => this.retireIfIdle(), HELPER_IDLE_MS).unref();
+    this.child.on('message', ({ id, code }: Outcome) => this.settle(id, code));
+    const failAll = (): void => this.waiting.forEach((_, id) => this.settle(id, 'EIO'));
+    this.child.on('error', failAll).on('disconnect', failAll);
+  }
+
+  get usable(): boolean {
+    return this.child.connected;
+  }
+
+  send(call: Call): Promise<ErrnoCode | undefined> {
+    return new Promise((resolve) => {
+      const order: Order = { id: ++this.lastId, ...call };
+      this.waiting.set(order.id, resolve);
+      this.child.send(order);
+    });
+  }
+
+  private settle(id: number, code?: ErrnoCode): void {
+    this.waiting.get(id)?.(code);
+    this.waiting.delete(id);
+    this.idleTimer.refresh();
+  }
+
+  private retireIfIdle(): void {
+    if (this.usable && this.waiting.size === 0) this.child.disconnect();
+  }
+}
