@@ -2,6 +2,7 @@
 import { createNode } from '../recovery/node.js';
 import { placesFor } from '../cache/store/place.js';
 import { leftAt, searchStores } from '../recovery/search.js';
+import { StoreTables } from '../recovery/store-tables.js';
 import { IMAGE_FORMATS, identityIn, type ImageFormat } from '../hba/formats.js';
 import { isRemote } from '../hba/source.js';
 import type { RecordPlaces } from '../mirror/record.js';
@@ -10,7 +11,7 @@ import { codeOf, messageOf, quote, SdbcError, shellWord } from '../os/errors.js'
 import { resolveMountpoint } from '../os/mount.js';
 import { defaultStateDir } from '../os/state-dir.js';
 import { MIN_CACHE_BYTES } from '../sd/limits.js';
-import { describeFile } from '../sd/identity.js';
+import { compareImages, describeFile, isWeak } from '../sd/identity.js';
 import type { Listener } from './listener.js';
 
 export interface RecoverOptions extends Listener, RecordPlaces {
@@ -86,14 +87,19 @@ async function mountedFormat(
 ): Promise<ImageFormat | undefined> {
   if (isRemote(path)) return undefined;
   const file = await describeFile(path, false);
+  const tables = new StoreTables();
   let isReplaced = false;
-  for (const format of IMAGE_FORMATS) {
-    const identity = identityIn(format, file.identity);
-    const { leftovers } = searchStores(placesFor(options.stateDir), { ...file, identity }, undefined, notice);
-    const isOurs = leftovers.some(({ entry }) => entry.read().identity === identity);
-    for (const leftover of leftovers) leftover.close();
-    if (isOurs) return format;
-    isReplaced ||= leftovers.length > 0;
+  try {
+    for (const format of IMAGE_FORMATS) {
+      const image = { ...file, identity: identityIn(format, file.identity) };
+      const { leftovers } = searchStores(placesFor(options.stateDir), image, undefined, notice, tables);
+      const isOurs = leftovers.some(({ entry }) => compareImages(entry.read(), image) !== 'other');
+      for (const leftover of leftovers) leftover.close();
+      if (isOurs) return format;
+      isReplaced ||= leftovers.length > 0;
+    }
+  } finally {
+    tables.close();
   }
   return isReplaced && options.stale !== 'discard' ? undefined : 'raw';
 }
@@ -102,6 +108,7 @@ async function mountedFormat(
 function dealWithMissing(path: string, options: RecoverOptions, notice: (line: string) => void): boolean {
   const image = { identity: '', location: isRemote(path) ? path : resolveMountpoint(path) };
   const { leftovers } = searchStores(placesFor(options.stateDir), image, undefined, notice);
+  const isKnownByPath = leftovers.some(({ entry }) => isWeak(entry.read().identity));
   for (const leftover of leftovers) {
     if (options.stale === 'discard') leftover.retire();
     leftover.close();
@@ -109,7 +116,10 @@ function dealWithMissing(path: string, options: RecoverOptions, notice: (line: s
   if (leftovers.length === 0) return false;
   const held = leftovers.map((leftover) => quote(leftover.path)).join(', ');
   if (options.stale !== 'discard') {
-    const cure = `if it was moved, run sdbc recover on it there; to drop them, run: ${recoverCommand(options)} --discard ${shellWord(path)}`;
+    const ifMoved = isKnownByPath
+      ? 'mount its filesystem, or move it back'
+      : 'if it was moved, run sdbc recover on it there';
+    const cure = `${ifMoved}; to drop them, run: ${recoverCommand(options)} --discard ${shellWord(path)}`;
     throw new SdbcError('ENOENT', `${quote(path)} does not exist, and ${held} holds writes to it; ${cure}`);
   }
   notice(`discarded what ${held} held for ${quote(path)}`);

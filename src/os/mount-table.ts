@@ -18,6 +18,8 @@ export interface MountEntry {
   readonly ownerUid?: number;
   /** `MAJOR:MINOR`, on Linux. */
   readonly device?: string;
+  /** The directory of the filesystem that shows at the mountpoint, on Linux. */
+  readonly root?: string;
 }
 
 /** Oldest first. */
@@ -76,6 +78,7 @@ export function parseMountInfo(text: string): MountEntry[] {
         isSdbc: type === `fuse.${FILESYSTEM_NAME}`,
         ownerUid: owner ? Number(owner[1]) : undefined,
         device: fields[2],
+        root: fields[3],
       };
     });
 }

@@ -1,18 +1,9 @@
-// One disk's dirty data, from its attach to its detach. At the attach, each leftover is one of these cases:
-//
-//   newer data has taken its place       forget it
-//   the user said to discard it          forget it
-//   it is for another format of the file refuse
-//   it is damaged                        refuse; write its intact blocks only if the user said to apply it
-//   the image has changed since          refuse, unless the user said to apply it
-//   the disk is read-only                refuse
-//   the disk takes it                    forget it
-//   the disk does not take it            pin it, and forget it when it is unpinned, discarded or saved anew
+// One disk's dirty data, from its attach to its detach. A leftover that is to be written (see judge.ts) is forgotten if
+// the disk takes it. If not it is pinned, and forgotten when it is unpinned, discarded or saved anew.
 //
 // A leftover is always forgotten before the disk takes a new write, so it can never be replayed over one.
-import { formatOfIdentity } from '../hba/formats.js';
-import { messageOf, quote, SdbcError, shellWord, toSdbcError } from '../os/errors.js';
-import { removeFile } from '../os/files.js';
+import type { SealedPage } from '../cache/page-store.js';
+import { messageOf, quote, SdbcError, toSdbcError } from '../os/errors.js';
 import type { BlockDevice } from '../scsi/block-device.js';
 import type { DirtyBlock } from '../sd/blocks.js';
 import type { Disk } from '../sd/disk.js';
@@ -21,27 +12,14 @@ import { disconnect, type Connected } from './connect.js';
 import type { Entry } from '../cache/store/entry.js';
 import type { Leftover } from './leftover.js';
 import type { OwnedDisk } from './ownership.js';
-import type { Places } from '../cache/store/place.js';
+import { Judge } from './judge.js';
+import { choicesFor, type RecoveryOptions } from './options.js';
 import { bytesOf, clipped, replay } from './replay.js';
 import { saveBlocks } from './saved.js';
-import { foreignChange, REPLACED, FingerprintKeeper } from './fingerprint.js';
+import { FingerprintKeeper } from './fingerprint.js';
 import { FingerprintedDevice } from './fingerprinted-device.js';
 
-export interface Reporter {
-  /** Something that the user should hear of, such as recovered data. */
-  notice(message: string): void;
-  warn(message: string): void;
-  progress?(doneBytes: number, totalBytes: number): void;
-}
-
-export interface RecoveryOptions {
-  readonly places: Places;
-  readonly reporter: Reporter;
-  /** What to do with a leftover that is stale or damaged. */
-  readonly doubtful?: 'refuse' | 'apply' | 'discard';
-  /** The words that a user types to run `sdbc recover` with these places. */
-  readonly recoverCommand?: string;
-}
+export type { RecoveryOptions, Reporter } from './options.js';
 
 export class Attachment {
   /** As the modules get it. */
@@ -52,6 +30,7 @@ export class Attachment {
   /** Those that are to be written, whose data is pinned in the cache, or that have just been saved. */
   leftovers: Leftover[];
   private readonly keeper: FingerprintKeeper;
+  private readonly judge: Judge;
 
   constructor(
     readonly disk: Disk,
@@ -60,18 +39,28 @@ export class Attachment {
   ) {
     this.keeper = new FingerprintKeeper(disk, connected.device, connected.info);
     this.device = new FingerprintedDevice(connected.device, this.keeper);
+    this.judge = new Judge(disk, connected.device, options);
+    connected.guard.keeper = this.keeper;
     this.leftovers = connected.found.leftovers;
   }
 
-  command(option?: '--apply' | '--discard'): string {
-    const words = [this.options.recoverCommand ?? 'sdbc recover', option, shellWord(this.disk.storage.path)];
-    return words.filter(Boolean).join(' ');
+  /** `entry` is this disk's from an earlier server, which left `pages` dirty. Before anything is written. */
+  async inherit(entry: Entry, pages: readonly SealedPage[]): Promise<void> {
+    if (this.owned?.supersedes(entry)) return this.keeper.accept(entry);
+    await this.judge.refuseChangedSinceRestart(entry, pages);
+    this.keeper.keep(entry);
+    this.keeper.witnesses.doubtUnknown();
+  }
+
+  /** Refuses an image that is not as the peer had it. */
+  expectPeersImage(): void {
+    this.owned?.expectPeersImage?.(this.device.sizeBytes, choicesFor(this.disk, this.options));
   }
 
   /** The data that earlier owners left, and that belongs on the disk. */
-  async judge(): Promise<DirtyBlock[]> {
+  async dataToWrite(): Promise<DirtyBlock[]> {
     const replica = this.owned?.replica;
-    if (!replica) this.refuseUnreadable();
+    if (!replica) this.judge.refuseUnreadable(this.connected.found);
     const merged = new Map<number, DirtyBlock>();
     for (const leftover of this.leftovers) {
       if (this.owned?.supersedes(leftover.entry)) {
@@ -82,7 +71,7 @@ export class Attachment {
         this.keeper.accept(leftover.entry);
       } else {
         // Leftovers of one disk agree where they overlap, as the disk took no write while an older one existed.
-        for (const block of await this.judgeOne(leftover)) merged.set(block.block, block);
+        for (const block of await this.blocksFrom(leftover)) merged.set(block.block, block);
       }
     }
     return clipped(replica ?? [...merged.values()].sort((a, b) => a.block - b.block), this.device);
@@ -104,9 +93,11 @@ export class Attachment {
     return undefined;
   }
 
-  /** `entry` is free, or is this disk's from an earlier server. */
-  enter(entry: Entry): void {
-    if (!entry.isFree) return this.keeper.keep(entry);
+  /** Before the disk's first write. `entry` is free or inherited; a read-only disk has none. */
+  async enter(entry: Entry | undefined): Promise<void> {
+    const witnessesRead = this.keeper.readWitnesses();
+    if (!entry?.isFree) return;
+    await witnessesRead;
     entry.write(this.keeper.identity);
     this.keeper.accept(entry);
   }
@@ -125,7 +116,7 @@ export class Attachment {
   /** Returns the path of the saved file. */
   save(): string {
     const { disk, keeper } = this;
-    const describe = (entry: Entry): void => entry.write(keeper.identity, this.entry);
+    const describe = (entry: Entry): void => entry.write(this.entry?.read() ?? keeper.identity, this.entry);
     const saved = saveBlocks(
       this.options.places.stateDir,
       disk.info.location,
@@ -162,51 +153,13 @@ export class Attachment {
     });
   }
 
-  private refuseUnreadable(): void {
-    for (const { path, reason } of this.connected.found.unreadable) {
-      if (this.options.doubtful !== 'discard') {
-        const what = `${quote(path)}, which holds writes to ${this.disk.label} from an earlier mount, ${reason}`;
-        throw new SdbcError('EIO', `${what}; to go on without them, run: ${this.command('--discard')}`);
-      }
-      removeFile(path);
-      this.options.reporter.notice(`discarded ${quote(path)}, which ${reason}`);
-    }
-  }
-
-  private async judgeOne(leftover: Leftover): Promise<DirtyBlock[]> {
-    const { disk, device } = this;
-    const { doubtful = 'refuse', reporter } = this.options;
-    const { pages, damaged } = leftover.store.survey(leftover.cd);
-    if (pages.length + damaged === 0) return [];
-    const blocks = leftover.store.blocksOf(pages);
-    const what = this.describe(blocks);
-    if (doubtful === 'discard') {
-      reporter.notice(`discarded ${what} of ${disk.label}`);
-      this.retire(leftover);
-      return [];
-    }
-    const format = formatOfIdentity(leftover.entry.read().identity);
-    if (format !== formatOfIdentity(this.connected.info.identity)) {
-      const cure = `open it with --format ${format}, or to drop them, run: ${this.command('--discard')}`;
-      throw new SdbcError('ESTALE', `${what} belong to ${disk.label} as a ${format} image; ${cure}`);
-    }
-    const change = await foreignChange(leftover.entry, this.connected.info, device);
-    if ((damaged > 0 || change) && doubtful === 'refuse') {
-      const problem = change
-        ? `${disk.label} ${change} since ${what} were left in ${quote(leftover.path)}`
-        : `${quote(leftover.path)} is damaged: ${damaged} blocks fail their checks, beside ${what} of ${disk.label}`;
-      const choices = `to write them to it anyway, run: ${this.command('--apply')} ; to drop them, run: ${this.command('--discard')}`;
-      throw new SdbcError(
-        change ? 'ESTALE' : 'EIO',
-        `${problem}; ${change === REPLACED ? 'if the old image was moved, run sdbc recover on that; ' : ''}${choices}`,
-      );
-    }
-    if (disk.storage.readOnly || device.readOnly) {
-      throw new SdbcError('EROFS', `${disk.label} is read-only and lacks ${what}; first run: ${this.command()}`);
-    }
-    if (change) this.keeper.accept(leftover.entry);
+  private async blocksFrom(leftover: Leftover): Promise<DirtyBlock[]> {
+    const ruling = await this.judge.ruleOn(leftover);
+    if (ruling.action === 'drop') this.retire(leftover);
+    if (ruling.action !== 'write') return [];
+    if (ruling.hasImageChanged) this.keeper.accept(leftover.entry);
     else this.keeper.keep(leftover.entry);
-    return blocks;
+    return ruling.blocks;
   }
 
   private describe(blocks: readonly DirtyBlock[]): string {

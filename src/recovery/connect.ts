@@ -1,19 +1,26 @@
 import { sleep } from '../os/clock.js';
-import { codeOf, SdbcError, toSdbcError } from '../os/errors.js';
+import { codeOf, quote, SdbcError, toSdbcError } from '../os/errors.js';
 import type { BlockDevice } from '../scsi/block-device.js';
 import type { Disk } from '../sd/disk.js';
+import { hasTwinAt } from '../sd/identity.js';
 import type { StorageInfo } from '../sd/storage.js';
 import type { Ownership } from './ownership.js';
-import type { LeftoverSearch } from './search.js';
+import { WitnessGuard } from './guard.js';
+import { within } from './within.js';
+import type { LeftoverSearch, SoughtImage } from './search.js';
 
 /** An owner that was unmounted from outside a moment ago may not know it yet. */
 const BUSY_GRACE_MS = 600;
 const BUSY_RETRY_MS = 50;
+const TWIN_PATIENCE_MS = 10_000;
+
+type Search = (image: SoughtImage) => LeftoverSearch;
 
 export interface Connected {
   /** From before connecting, which may itself touch the image. */
   readonly info: StorageInfo;
   readonly device: BlockDevice;
+  readonly guard: WitnessGuard;
   readonly found: LeftoverSearch;
 }
 
@@ -21,30 +28,57 @@ export interface Connected {
 export async function connectWhenFree(
   disk: Disk,
   ownership: Ownership | undefined,
-  search: (info: StorageInfo) => LeftoverSearch,
+  search: Search,
 ): Promise<Connected> {
   const { clock } = disk.node;
+  const guard = new WitnessGuard(disk);
+  let hasChanged = false;
   for (const deadlineMs = clock.nowMs() + BUSY_GRACE_MS; ; await sleep(clock, BUSY_RETRY_MS)) {
     const { despiteLock = false, whenLocked } = (await ownership?.lockPolicy(disk)) ?? {};
     const info = await disk.storage.describe();
     let busy = new SdbcError('EBUSY', `${disk.label} is in use by another sdbc; unmount that first`);
-    const device = await disk.storage.connect({ despiteLock }).catch((error) => {
+    const device = await disk.storage.connect({ despiteLock, guard }).catch((error) => {
       if (codeOf(error) !== 'EBUSY') throw error;
       busy = toSdbcError(error);
     });
-    let found: LeftoverSearch;
+    let found: LeftoverSearch | undefined;
     try {
-      found = search(info);
+      // On overlayfs, opening a file to write makes it another. And it may have been replaced just then.
+      const isAsDescribed = !device || (await disk.storage.describe()).identity === info.identity;
+      if (isAsDescribed) found = await searchWithoutTwins(disk, info, search);
+      else if (hasChanged) throw new SdbcError('EAGAIN', `${disk.label} keeps being replaced; try again`);
     } catch (error) {
       if (device) await disconnect(disk, device);
       throw error;
     }
-    if (device && (despiteLock || !found.owner)) return { info, device, found };
+    if (!found) {
+      hasChanged = true;
+      if (device) await disconnect(disk, device);
+      continue;
+    }
+    if (device && (despiteLock || !found.owner)) return { info, device, guard, found };
     for (const leftover of found.leftovers) leftover.close();
     if (device) await disconnect(disk, device);
     if (whenLocked) throw whenLocked();
     if (found.owner !== 'closing' && clock.nowMs() >= deadlineMs) throw busy;
   }
+}
+
+/** A snapshot's copy has its original's identity. Data for the one is not for the other, while both are there. */
+async function searchWithoutTwins(disk: Disk, info: StorageInfo, search: Search): Promise<LeftoverSearch> {
+  const found = search(info);
+  if (found.otherLocations.length === 0) return found;
+  for (const leftover of found.leftovers) leftover.close();
+  const twins: string[] = [];
+  for (const location of found.otherLocations) {
+    const isTwin = await within(disk.node.clock, TWIN_PATIENCE_MS, hasTwinAt(location, info));
+    if (isTwin === undefined) {
+      const doubt = `${disk.label} may be a copy of ${quote(location)}, which does not answer`;
+      throw new SdbcError('EAGAIN', `${doubt}; mend or unmount its filesystem`);
+    }
+    if (isTwin) twins.push(location);
+  }
+  return search({ ...info, twins });
 }
 
 export async function disconnect(disk: Disk, device: BlockDevice, whileLocked?: () => Promise<void>): Promise<void> {

@@ -1,170 +1,200 @@
-// A fingerprint lets recovery tell its owner's writes from anyone else's. For a file it is the modification time; while
-// writes are under way, a span of time. For storage without one it is the checksums of a few witness blocks.
-import { crc32 } from 'node:zlib';
+// A fingerprint lets recovery tell an image, and its owner's writes to it, from any other: the size, the checksums of
+// the witness blocks, and for a file the modification times that the owner can have caused.
+import type { DiskIdentity, Entry } from '../cache/store/entry.js';
 import type { Timer } from '../os/clock.js';
 import { AbandonedTransfer, type BlockDevice } from '../scsi/block-device.js';
-import { BLOCK_BYTES, BLOCK_FBAS, blockOf } from '../sd/blocks.js';
+import { blockOf } from '../sd/blocks.js';
 import type { Disk } from '../sd/disk.js';
 import type { StorageInfo } from '../sd/storage.js';
-import { WITNESS_COUNT, type DiskIdentity, type Entry } from '../cache/store/entry.js';
+import { OwnTimes } from './own-times.js';
+import { within } from './within.js';
+import { Witnesses } from './witnesses.js';
 
-/** How long after the last sign of life a write that was under way may still change the modification time. */
-const SLACK_MS = 500;
 const TICK_MS = 20;
-
-export const REPLACED = 'has been replaced';
-
-/** The first blocks, where partition tables and superblocks are, and others spread up to the last. */
-function witnessBlocks(sizeBytes: number): number[] {
-  const blockCount = Math.floor(sizeBytes / BLOCK_BYTES);
-  const half = WITNESS_COUNT / 2;
-  return Array.from({ length: Math.min(WITNESS_COUNT, blockCount) }, (_, index) =>
-    index < half || blockCount < WITNESS_COUNT ? index : Math.floor(((blockCount - 1) * (index - half + 1)) / half),
-  );
-}
-
-/** 0 if the block cannot be read. */
-async function readWitness(device: BlockDevice, block: number): Promise<number> {
-  const data = new Uint8Array(BLOCK_BYTES);
-  return device.read(block * BLOCK_FBAS, [data]).then(
-    () => crc32(data) || 1,
-    () => 0,
-  );
-}
-
-/** What has happened to the image since `entry` was fingerprinted, in words, or nothing. */
-export async function foreignChange(entry: Entry, info: StorageInfo, device: BlockDevice): Promise<string | undefined> {
-  const { identity, sizeBytes } = entry.read();
-  if (identity !== info.identity) return REPLACED;
-  if (device.sizeBytes < sizeBytes) return 'has shrunk';
-  const written = 'has been written by something else';
-  if (info.modifiedMs !== undefined) return entry.explains(info.modifiedMs) ? undefined : written;
-  const differs = async (block: number, index: number): Promise<boolean> =>
-    entry.witnesses[index] !== 0 && ![0, entry.witnesses[index]].includes(await readWitness(device, block));
-  return (await Promise.all(witnessBlocks(sizeBytes).map(differs))).includes(true) ? written : undefined;
-}
+/** For a span of loose times, while the disk is idle. */
+const IDLE_TICK_MS = 500;
+const WITNESS_PATIENCE_MS = 1000;
 
 /** Keeps true the fingerprints of all the entries that hold data of one attached disk. */
 export class FingerprintKeeper {
-  /** Each entry, with its witness blocks. */
-  private readonly entries = new Map<Entry, number[]>();
+  /** As at the attach. */
+  readonly identity: DiskIdentity;
+  readonly witnesses: Witnesses;
+  private readonly times: OwnTimes | undefined;
+  private readonly entries = new Set<Entry>();
   private underWay = 0;
   private begun = 0;
   private timer: Timer | undefined;
-  private closed = false;
-  /** The modification time when the disk was last seen at rest, and when changes began after that. */
-  private settledMs: number | undefined;
-  private busySinceMs: number | undefined;
+  private idleTimer: Timer | undefined;
+  private isReadingTime = false;
+  /** What is seen of the image from now on must not pass for our doing. */
+  private isFrozen = false;
 
   constructor(
     private readonly disk: Disk,
     private readonly device: BlockDevice,
     private readonly info: StorageInfo,
   ) {
-    this.settledMs = info.modifiedMs;
+    this.identity = { ...info, sizeBytes: device.sizeBytes };
+    this.witnesses = new Witnesses(device, device.sizeBytes);
+    if (info.modifiedMs !== undefined) this.times = new OwnTimes(info.modifiedMs, info.hasLooseTimes === true);
   }
 
-  private get byTime(): boolean {
-    return this.info.modifiedMs !== undefined;
-  }
-
-  get identity(): DiskIdentity {
-    return { ...this.info, sizeBytes: this.device.sizeBytes };
-  }
-
-  /** The entry's data belongs on the image as it is now. */
+  /** The entry's data belongs on the image as it is now, and its witnesses are true. */
   keep(entry: Entry): void {
-    this.entries.set(entry, this.byTime ? [] : witnessBlocks(entry.read().sizeBytes));
-    if (this.settledMs !== undefined) entry.settle(this.settledMs);
-    if (this.busySinceMs !== undefined) this.markBusy();
-  }
-
-  drop(entry: Entry): void {
-    this.entries.delete(entry);
+    // Its owner's writes may not have shown yet.
+    if (this.times?.isLoose && entry.isBusy) this.noteChange();
+    this.add(entry, true);
   }
 
   /** As `keep`, for an entry whose witnesses are wrong or missing. */
   accept(entry: Entry): void {
-    entry.witnesses.fill(0);
-    this.keep(entry);
-    if (!this.byTime) void this.refresh();
+    this.add(entry, false);
   }
 
-  /** Wraps a call that may change the FBAs given, and the modification time. */
-  async around(fba: number, lengthFbas: number, change: () => Promise<void>): Promise<void> {
-    this.begun++;
-    if (!this.byTime) this.forgetWitnesses(fba, lengthFbas);
-    // While the timer runs, it renews the span long before that ends.
-    if (this.underWay++ === 0 || !this.timer) this.markBusy();
-    this.timer ??= this.nextTick();
+  drop(entry: Entry): void {
+    this.entries.delete(entry);
+    this.witnesses.remove(entry);
+  }
+
+  /** Does not wait long for a disk that is slow. */
+  async readWitnesses(): Promise<void> {
+    await within(this.disk.node.clock, WITNESS_PATIENCE_MS, this.witnesses.renew(false));
+  }
+
+  async aroundWrite(fba: number, lengthFbas: number, isDurable: boolean, write: () => Promise<void>): Promise<void> {
+    const touched = this.witnesses.beginWrite(blockOf(fba), blockOf(fba + lengthFbas - 1));
+    this.begin(true);
     try {
-      await change();
+      await write();
     } catch (error) {
-      if (error instanceof AbandonedTransfer) {
-        this.underWay++;
-        void error.released.then(() => this.underWay--);
-      }
+      this.endFailed(error, () => this.witnesses.endWrite(touched, false));
       throw error;
-    } finally {
-      this.underWay--;
     }
+    this.witnesses.endWrite(touched, isDurable);
+    this.underWay--;
+  }
+
+  async aroundSync(sync: () => Promise<void>): Promise<void> {
+    const onSynced = this.witnesses.beginSync();
+    await this.around(false, sync);
+    onSynced();
+  }
+
+  async aroundGrow(sizeBytes: number, grow: () => Promise<void>): Promise<void> {
+    for (const entry of this.entries) entry.beginGrowing(sizeBytes);
+    await this.around(true, grow);
+    for (const entry of this.entries) entry.recordSize(this.device.sizeBytes);
+  }
+
+  /** The image is no longer the one that the entries describe. */
+  freeze(): void {
+    this.isFrozen = true;
+    this.timer?.cancel();
+    this.idleTimer?.cancel();
   }
 
   /** The device has been closed. False if a hung write may still land: the entries are then kept until it has. */
   async close(): Promise<boolean> {
     if (this.underWay > 0) return false;
     this.timer?.cancel();
-    if (this.byTime && this.entries.size > 0) await this.refresh();
-    this.closed = true;
+    this.idleTimer?.cancel();
+    if (this.entries.size > 0) await this.readTime();
+    this.freeze();
+    for (const entry of this.entries) this.drop(entry);
     return true;
+  }
+
+  private add(entry: Entry, hasTrueWitnesses: boolean): void {
+    this.entries.add(entry);
+    this.witnesses.add(entry, hasTrueWitnesses);
+    if (this.isFrozen) return;
+    entry.recordSize(this.device.sizeBytes);
+    this.times?.record(entry, this.disk.node.clock.wallMs());
+  }
+
+  private async around(writes: boolean, change: () => Promise<void>): Promise<void> {
+    this.begin(writes);
+    try {
+      await change();
+    } catch (error) {
+      this.endFailed(error);
+      throw error;
+    }
+    this.underWay--;
+  }
+
+  private begin(writes: boolean): void {
+    this.begun++;
+    // A sync may let an earlier write show in the time, but an image that was never written keeps its time exactly.
+    const mayChangeTime = writes || !this.times?.isLoose;
+    // While the timer runs, it renews an open span long before that ends.
+    if (mayChangeTime && (this.underWay === 0 || !this.timer || !this.times?.isOpen)) this.noteChange();
+    this.underWay++;
+    this.timer ??= this.nextTick();
+  }
+
+  private endFailed(error: unknown, onEnded?: () => void): void {
+    this.witnesses.noteFailure();
+    const end = (): void => {
+      onEnded?.();
+      this.underWay--;
+    };
+    if (error instanceof AbandonedTransfer) void error.released.then(end);
+    else end();
+  }
+
+  private noteChange(): void {
+    this.times?.noteChange(this.disk.node.clock.wallMs());
+    this.recordTimes();
+    if (this.times?.isLoose) this.idleTimer ??= this.nextIdleTick();
+  }
+
+  private recordTimes(): void {
+    if (this.isFrozen || !this.times) return;
+    const nowMs = this.disk.node.clock.wallMs();
+    for (const entry of this.entries) this.times.record(entry, nowMs);
   }
 
   private nextTick(): Timer {
     const tick = (): void => {
       this.timer = undefined;
-      if (this.closed) return;
-      this.markBusy();
+      if (this.isFrozen) return;
+      const { times } = this;
+      if (times?.isOpen) this.noteChange();
       if (this.underWay > 0) this.timer = this.nextTick();
-      else void this.refresh();
+      if (this.underWay === 0 || (times?.isLoose && !times.hasSeenClock)) this.readTimeSoon();
+      void this.witnesses.renew(this.disk.stats.dirtyBytes === 0 && this.disk.io !== undefined);
     };
     return this.disk.node.clock.after(TICK_MS, tick, true);
   }
 
-  private markBusy(): void {
-    const nowMs = this.disk.node.clock.wallMs();
-    this.busySinceMs ??= nowMs;
-    for (const entry of this.entries.keys()) entry.markBusy(this.busySinceMs - SLACK_MS, nowMs + SLACK_MS);
+  private nextIdleTick(): Timer {
+    const tick = (): void => {
+      if (this.isFrozen) return;
+      this.idleTimer = this.nextIdleTick();
+      this.recordTimes();
+      if (!this.times?.hasSeenClock) this.readTimeSoon();
+    };
+    return this.disk.node.clock.after(IDLE_TICK_MS, tick, true);
   }
 
-  private forgetWitnesses(fba: number, lengthFbas: number): void {
-    if (lengthFbas === 0) return;
-    const first = blockOf(fba);
-    const last = blockOf(fba + lengthFbas - 1);
-    for (const [entry, blocks] of this.entries) {
-      for (let index = 0; index < blocks.length; index++) {
-        if (blocks[index] >= first && blocks[index] <= last) entry.witnesses[index] = 0;
-      }
-    }
+  /** A loose time may be far away, and a filesystem that hangs must not get a thread at each tick. */
+  private readTimeSoon(): void {
+    if (this.isReadingTime) return;
+    this.isReadingTime = this.times?.isLoose === true;
+    void this.readTime().finally(() => (this.isReadingTime = false));
   }
 
-  /** Reads the fingerprint afresh, and keeps the result only if no change began meanwhile. */
-  private async refresh(): Promise<void> {
-    if (this.underWay > 0) return;
-    const begun = this.begun;
-    const stillTrue = (): boolean => !this.closed && begun === this.begun;
-    if (this.byTime) {
-      const now = await this.disk.storage.describe().catch(() => undefined);
-      if (now?.modifiedMs === undefined || now.identity !== this.info.identity || !stillTrue()) return;
-      this.settledMs = now.modifiedMs;
-      this.busySinceMs = undefined;
-      for (const entry of this.entries.keys()) entry.settle(now.modifiedMs);
-    } else if (this.disk.stats.dirtyBytes === 0) {
-      // With nothing dirty nothing is unsynced, so what is read now is what the disk will keep.
-      const renew = async (entry: Entry, block: number, index: number): Promise<void> => {
-        const witness = entry.witnesses[index] || (await readWitness(this.device, block));
-        if (stillTrue() && this.entries.has(entry)) entry.witnesses[index] = witness;
-      };
-      await Promise.all([...this.entries].flatMap(([entry, blocks]) => blocks.map((at, i) => renew(entry, at, i))));
+  private async readTime(): Promise<void> {
+    if (!this.times?.isOpen || this.isFrozen) return;
+    const { begun, underWay } = this;
+    const now = await this.disk.storage.describe().catch(() => undefined);
+    if (now?.modifiedMs !== undefined && now.identity === this.info.identity) {
+      this.times.noteSeen(now.modifiedMs, this.disk.node.clock.wallMs(), underWay === 0 && begun === this.begun);
+      this.recordTimes();
+    } else if (this.times.isLoose) {
+      this.recordTimes();
     }
   }
 }

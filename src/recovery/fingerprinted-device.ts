@@ -41,19 +41,21 @@ export class FingerprintedDevice implements BlockDevice {
   }
 
   write(fba: number, data: Segments, durable: boolean): Promise<void> {
-    return this.keeper.around(fba, lengthOf(data) / FBA_BYTES, () => this.device.write(fba, data, durable));
+    return this.keeper.aroundWrite(fba, lengthOf(data) / FBA_BYTES, durable, () =>
+      this.device.write(fba, data, durable),
+    );
   }
 
   sync(): Promise<void> {
-    return this.keeper.around(0, 0, () => this.device.sync());
+    return this.keeper.aroundSync(() => this.device.sync());
   }
 
   zero(fba: number, lengthFbas: number): Promise<void> {
-    return this.keeper.around(fba, lengthFbas, () => this.device.zero(fba, lengthFbas));
+    return this.keeper.aroundWrite(fba, lengthFbas, false, () => this.device.zero(fba, lengthFbas));
   }
 
   grow(sizeBytes: number): Promise<void> {
-    return this.keeper.around(0, 0, () => this.device.grow(sizeBytes));
+    return this.keeper.aroundGrow(sizeBytes, () => this.device.grow(sizeBytes));
   }
 
   extentAt(fba: number): Promise<Extent> {

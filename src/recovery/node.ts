@@ -10,7 +10,7 @@ import type { ModuleName } from '../sd/interface.js';
 import { SdLayer } from '../sd/sd.js';
 import { CacheModule } from '../cache/module.js';
 import { VolatileStore } from '../cache/page-store.js';
-import type { RecoveryOptions } from './attachment.js';
+import type { RecoveryOptions } from './options.js';
 import { Recovery } from './recovery.js';
 import { OwnStore } from '../cache/store/own-store.js';
 import type { StoreFile } from '../cache/store/place.js';

@@ -22,6 +22,8 @@ export interface Ownership {
 export interface OwnedDisk {
   /** The peer's dirty data. */
   readonly replica: readonly DirtyBlock[] | undefined;
+  /** Throws if the image, which has this size, is not as the peer had it. `choices` are the commands that override that. */
+  expectPeersImage?(sizeBytes: number, choices: string): void;
   /** Whether newer data has taken the place of this entry's. */
   supersedes(entry: Entry): boolean;
   /** All that earlier owners left is on the disk. */

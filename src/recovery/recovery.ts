@@ -3,22 +3,26 @@ import type { BlockDevice } from '../scsi/block-device.js';
 import type { Disk, NodeState } from '../sd/disk.js';
 import type { DiskIo } from '../sd/disk-io.js';
 import type { DirtyDataKeeper } from '../sd/module.js';
-import type { StorageInfo } from '../sd/storage.js';
 import type { CacheModule } from '../cache/module.js';
-import { Attachment, supersededNotice, type RecoveryOptions } from './attachment.js';
+import { compareImages } from '../sd/identity.js';
+import type { DirtyBlock } from '../sd/blocks.js';
+import { Attachment, supersededNotice } from './attachment.js';
+import { commandFor, type RecoveryOptions } from './options.js';
+import { StoreTables } from './store-tables.js';
 import { connectWhenFree } from './connect.js';
-import { Entry } from '../cache/store/entry.js';
+import { Entry, type DiskIdentity } from '../cache/store/entry.js';
 import type { OwnStore } from '../cache/store/own-store.js';
 import type { Ownership } from './ownership.js';
 import { bytesOf } from './replay.js';
 import { saveBlocks } from './saved.js';
-import { searchStores, type LeftoverSearch } from './search.js';
+import { searchStores, type LeftoverSearch, type SoughtImage } from './search.js';
 
 /** Answers for the dirty data of a node's disks: what earlier owners left, what an earlier server did, and what stays. */
 export class Recovery implements DirtyDataKeeper {
   ownership: Ownership | undefined;
   private readonly attachments = new Map<number, Attachment>();
   private readonly savedInheritance: string[] = [];
+  private readonly tables = new StoreTables();
   private readonly warned = new Set<string>();
 
   constructor(
@@ -35,18 +39,20 @@ export class Recovery implements DirtyDataKeeper {
   }
 
   async take(disk: Disk, begin: (device: BlockDevice) => DiskIo): Promise<void> {
-    const connected = await connectWhenFree(disk, this.ownership, (info) => this.search(info));
+    const connected = await this.tables.during(() =>
+      connectWhenFree(disk, this.ownership, (image) => this.search(image, this.tables)),
+    );
     const attachment = new Attachment(disk, connected, this.options);
     try {
       disk.info = connected.info;
       // Without a safe store the fingerprint is still needed, for data that is saved.
       const entry = disk.storage.readOnly ? undefined : (this.own?.store.entry(disk.cd) ?? new Entry());
       if (entry) await this.acquire(attachment, entry);
-      const blocks = await attachment.judge();
+      const blocks = await attachment.dataToWrite();
       const failure = await attachment.writeOut(blocks);
       if (!failure && !this.cache.inheritance.has(disk.cd)) await attachment.owned?.caughtUp();
       if (!failure) attachment.retireLeftovers();
-      if (entry) attachment.enter(entry);
+      await attachment.enter(entry);
 
       // From here to the end no tick passes, so nothing is written before the ownership has begun.
       const io = begin(attachment.device);
@@ -98,6 +104,16 @@ export class Recovery implements DirtyDataKeeper {
     return this.savedInheritance;
   }
 
+  /** Saves a replica that this node cannot write, for `sdbc recover`. Returns the file's path. */
+  saveReplica(image: DiskIdentity, blocks: readonly DirtyBlock[], tag: (entry: Entry) => void): string {
+    const saved = saveBlocks(this.options.places.stateDir, image.location, blocks, (entry) => {
+      entry.write(image);
+      tag(entry);
+    });
+    saved.close();
+    return saved.path;
+  }
+
   beginShutdown(): void {
     this.own?.store.markClosing();
   }
@@ -110,10 +126,13 @@ export class Recovery implements DirtyDataKeeper {
   /** `entry` is in use if an earlier server had a disk at this descriptor. */
   private async acquire(attachment: Attachment, entry: Entry): Promise<void> {
     const { disk } = attachment;
-    if (!entry.isFree && entry.read().identity !== disk.info.identity) this.saveInheritance(disk.cd);
+    if (!entry.isFree && compareImages(entry.read(), disk.info) === 'other') this.saveInheritance(disk.cd);
     const entries = [...attachment.leftovers.map((leftover) => leftover.entry), ...(entry.isFree ? [] : [entry])];
-    attachment.owned = await this.ownership?.acquire(disk, entries, attachment.command('--discard'));
-    if (!entry.isFree && attachment.owned?.supersedes(entry)) this.cache.disinherit(disk.cd);
+    attachment.owned = await this.ownership?.acquire(disk, entries, commandFor(disk, this.options, '--discard'));
+    attachment.expectPeersImage();
+    if (entry.isFree) return;
+    if (attachment.owned?.supersedes(entry)) this.cache.disinherit(disk.cd);
+    await attachment.inherit(entry, this.cache.inheritance.get(disk.cd) ?? []);
   }
 
   private saveInheritance(cd: number): void {
@@ -134,9 +153,9 @@ export class Recovery implements DirtyDataKeeper {
     entry.clear();
   }
 
-  private search(info: StorageInfo): LeftoverSearch {
+  private search(image: SoughtImage, tables?: StoreTables): LeftoverSearch {
     const { places, reporter } = this.options;
-    const found = searchStores(places, info, this.own?.file.path, (message) => reporter.notice(message));
+    const found = searchStores(places, image, this.own?.file.path, (message) => reporter.notice(message), tables);
     for (const message of found.untraced) {
       if (!this.warned.has(message)) reporter.warn(message);
       this.warned.add(message);

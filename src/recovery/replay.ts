@@ -10,6 +10,12 @@ export function bytesOf(blocks: readonly DirtyBlock[]): number {
   return blocks.reduce((sum, { mask }) => sum + maskBytes(mask), 0);
 }
 
+/** The size of the smallest image that has a place for all of them. Its last FBA may be partial. */
+export function leastSizeFor(blocks: readonly Pick<DirtyBlock, 'block' | 'mask'>[]): number {
+  const lastFbaOf = (block: number, mask: number): number => block * BLOCK_FBAS + 31 - Math.clz32(mask);
+  return blocks.reduce((least, { block, mask }) => Math.max(least, lastFbaOf(block, mask) * FBA_BYTES + 1), 0);
+}
+
 /** Leaves out what lies past the end of the device. */
 export function clipped(blocks: readonly DirtyBlock[], device: BlockDevice): DirtyBlock[] {
   const sizeFbas = fbasFor(device.sizeBytes);

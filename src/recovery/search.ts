@@ -10,6 +10,7 @@ import type { StorageInfo } from '../sd/storage.js';
 import { UnreadableStore } from '../cache/store/format.js';
 import { Leftover } from './leftover.js';
 import { directoriesOf, STORE_SUFFIX, storePrefix, UNFINISHED_SUFFIX, type Places } from '../cache/store/place.js';
+import { StoreTables, type StoreTable } from './store-tables.js';
 import { Store } from '../cache/store/store.js';
 
 const UNFINISHED_GRACE_MS = 60_000;
@@ -21,25 +22,32 @@ export interface LeftoverSearch {
   readonly unreadable: { path: string; reason: string }[];
   /** Why other stores cannot be read. They may have data of this disk too. */
   readonly untraced: string[];
+  /** Where the image was, for those that know it by its identity and under another path. */
+  readonly otherLocations: string[];
   /** Whether a living sdbc has the disk, and what it is doing. */
   owner?: 'running' | 'closing';
 }
 
-type Image = Pick<StorageInfo, 'identity' | 'location'>;
+export interface SoughtImage extends Pick<StorageInfo, 'identity' | 'location'> {
+  /** The locations of other files with its identity. */
+  readonly twins?: readonly string[];
+}
 
 export function searchStores(
   places: Places,
-  image: Image,
+  image: SoughtImage,
   ownPath: string | undefined,
   notice: (message: string) => void,
+  sharedTables?: StoreTables,
 ): LeftoverSearch {
-  const found: LeftoverSearch = { leftovers: [], unreadable: [], untraced: [] };
+  const tables = sharedTables ?? new StoreTables();
+  const found: LeftoverSearch = { leftovers: [], unreadable: [], untraced: [], otherLocations: [] };
   for (const path of directoriesOf(places).flatMap(storesIn)) {
     const fd = path === ownPath ? undefined : openOwnFile(path);
     if (fd === undefined) continue;
     const alive = isFileLocked(fd);
     try {
-      if (path.endsWith(STORE_SUFFIX)) examine(path, new Store(fd), alive, image, found, notice);
+      if (path.endsWith(STORE_SUFFIX)) examine({ path, fd, alive }, tables, image, found, notice);
       else if (!alive && Date.now() - fstatSync(fd).mtimeMs > UNFINISHED_GRACE_MS) removeFile(path);
     } catch (error) {
       if (!(error instanceof UnreadableStore)) throw error;
@@ -50,6 +58,7 @@ export function searchStores(
       closeSync(fd);
     }
   }
+  if (!sharedTables) tables.close();
   found.leftovers.sort((a, b) => a.store.header.createdMs - b.store.header.createdMs);
   return found;
 }
@@ -91,51 +100,50 @@ function expectNoStrays(store: Store): void {
 }
 
 function examine(
-  path: string,
-  store: Store,
-  alive: boolean,
-  image: Image,
+  { path, fd, alive }: { path: string; fd: number; alive: boolean },
+  tables: StoreTables,
+  image: SoughtImage,
   found: LeftoverSearch,
   notice: (message: string) => void,
 ): void {
-  let kept = false;
-  try {
-    const { saved } = store.header;
-    if (!alive && !saved && store.header.bootId !== bootId()) {
-      // Its pages reached the disk in no particular order, so it could undo synced writes.
-      removeFile(path);
-      notice(`removed ${quote(path)}, the safe store of a mount that ended with an earlier boot`);
-    } else if (!alive && store.isSpent) {
-      removeFile(path);
-    } else {
-      const cd = descriptorOf(store, image);
-      if (cd === undefined && !alive) expectNoStrays(store);
-      // The mapping of a saved file keeps its maker's lock, but saved data has no owner.
-      if (cd !== undefined && alive && !saved) found.owner = store.closing ? 'closing' : 'running';
-      else if (cd !== undefined) kept = found.leftovers.push(new Leftover(path, store, cd)) > 0;
-    }
-  } finally {
-    if (!kept) store.unmap();
+  const table = tables.tableOf(path, fd, alive);
+  const { store } = table;
+  const { saved } = store.header;
+  if (!alive && !saved && store.header.bootId !== bootId()) {
+    // Its pages reached the disk in no particular order, so it could undo synced writes.
+    removeFile(path);
+    return notice(`removed ${quote(path)}, the safe store of a mount that ended with an earlier boot`);
   }
+  if (!alive && store.isSpent) return removeFile(path);
+  const cd = descriptorOf(table, image);
+  if (cd === undefined) return alive ? undefined : expectNoStrays(store);
+  const { location } = table.diskAt(cd);
+  if (location !== image.location) found.otherLocations.push(location);
+  // The mapping of a saved file keeps its maker's lock, but saved data has no owner.
+  if (alive && !saved) found.owner = store.closing ? 'closing' : 'running';
+  else found.leftovers.push(new Leftover(path, new Store(fd), cd));
 }
 
-function descriptorOf(store: Store, image: Image): number | undefined {
+function descriptorOf(table: StoreTable, image: SoughtImage): number | undefined {
   let unreadable: unknown;
+  let moved: number | undefined;
   let atSamePlace: number | undefined;
-  for (const cd of store.descriptors()) {
+  for (const cd of table.store.descriptors()) {
     try {
-      const { identity, location } = store.entry(cd).read();
-      if (identity === image.identity) return cd;
+      const { identity, location } = table.diskAt(cd);
+      if (identity === image.identity && location === image.location) return cd;
+      if (identity === image.identity && !image.twins?.includes(location)) moved = cd;
       if (location === image.location) atSamePlace = cd;
     } catch (error) {
       unreadable = error;
     }
   }
-  if (unreadable instanceof Error && atSamePlace === undefined) throw unreadable;
-  return atSamePlace;
+  const cd = moved ?? atSamePlace;
+  if (unreadable instanceof Error && cd === undefined) throw unreadable;
+  return cd;
 }
 
-function bearsName(path: string, { location }: Image): boolean {
+function bearsName(path: string, { location }: SoughtImage): boolean {
   return basename(path).startsWith(storePrefix(location));
 }
 

@@ -1,26 +1,99 @@
-// How an image is recognised.
+// How an image is recognised. A file's identity, behind its format if that is not raw, is the first that it can have of:
+//
+//   INODE@BIRTH          strong: no other file gets it, and it follows a rename. A snapshot's copy has it too.
+//   handle:HEX           strong likewise, where there is no time of birth
+//   place:HASH[@BIRTH]   weak: the filesystem's source and the path within it. Only the content can tell more.
+//
+// Earlier releases wrote `file:DEVICE:INODE` where there was no time of birth. Those numbers are reused, and say nothing.
+import type { BigIntStats } from 'node:fs';
 import { stat } from 'node:fs/promises';
 import { crc32 } from 'node:zlib';
+import { formatOfIdentity, identityIn } from '../hba/formats.js';
 import { describeImage } from '../hba/image.js';
+import { loadCrypto } from '../os/crypto.js';
 import { describeBacking } from '../os/device-identity.js';
+import { fileHandleOf } from '../os/file-handle.js';
+import { traitsOf, type FilesystemTraits } from '../os/filesystem-traits.js';
 import type { StorageInfo } from './storage.js';
+
+export type ImageName = Pick<StorageInfo, 'identity' | 'location' | 'fileKey' | 'hasLooseTimes'>;
 
 /** As a raw image. */
 export async function describeFile(path: string, readOnly: boolean): Promise<StorageInfo> {
   const { kind, key, realPath, sizeBytes, uid, gid, mode } = await describeImage(path, { readOnly });
   const common = { location: realPath, sizeBytes, uid, gid, mode, hasLocks: kind === 'file' };
   if (kind !== 'file') return { ...common, identity: `${key}/${crc32(await describeBacking(realPath))}` };
-  // Inode numbers are reused, and device numbers change across boots; the time of birth does neither.
-  const { ino, birthtimeNs, mtimeNs } = await stat(realPath, { bigint: true });
-  return { ...common, identity: birthtimeNs ? `${ino}@${birthtimeNs}` : key, modifiedMs: Number(mtimeNs) / 1e6 };
+  const stats = await stat(realPath, { bigint: true });
+  const traits = traitsOf(realPath, stats.dev);
+  return {
+    ...common,
+    identity: await identityOf(realPath, stats, traits),
+    fileKey: key,
+    modifiedMs: Number(stats.mtimeNs) / 1e6,
+    // Inodes with no room for a time of birth have none for fractions of a second either.
+    hasLooseTimes: !traits.isLocal || !stats.birthtimeNs,
+  };
+}
+
+async function identityOf(path: string, { ino, birthtimeNs }: BigIntStats, traits: FilesystemTraits): Promise<string> {
+  if (!traits.renumbersInodes) {
+    if (birthtimeNs) return `${ino}@${birthtimeNs}`;
+    const handle = await fileHandleOf(path);
+    if (handle) return `handle:${handle}`;
+  }
+  const place = loadCrypto().createHash('sha256').update(traits.place).digest('hex').slice(0, 32);
+  return birthtimeNs ? `place:${place}@${birthtimeNs}` : `place:${place}`;
+}
+
+function withoutFormat(identity: string): string {
+  return identity.slice(identityIn(formatOfIdentity(identity), '').length);
+}
+
+/** Whether another file may have this identity after this one. */
+export function isWeak(identity: string): boolean {
+  return /^(place|file):/.test(withoutFormat(identity));
+}
+
+/** Whether it is a network address, behind which a server may put any disk. */
+export function isAddress(identity: string): boolean {
+  return /^(nbds?(\+\w+)?|rbd):/.test(identity);
+}
+
+/** Whether it is from a release that kept no witnesses of a file, and no grown size. */
+export function isInodeNumber(identity: string): boolean {
+  return withoutFormat(identity).startsWith('file:');
+}
+
+/** What the names alone say. After `possible`, the size, the time and the content must decide. */
+export function compareImages(earlier: ImageName, now: ImageName): 'same' | 'possible' | 'other' {
+  if (formatOfIdentity(earlier.identity) !== formatOfIdentity(now.identity)) return 'other';
+  if (earlier.identity === now.identity) return isWeak(now.identity) ? 'possible' : 'same';
+  if (earlier.location !== now.location || now.fileKey === undefined) return 'other';
+  if (isInodeNumber(earlier.identity)) return 'possible';
+  // FAT and CIFS may give a file a new number. A local filesystem never does, and bears many files in one tick.
+  const [birth, birthNow] = [earlier, now].map(({ identity }) => /@\d+$/.exec(identity)?.[0]);
+  return now.hasLooseTimes && birth !== undefined && birth === birthNow ? 'possible' : 'other';
 }
 
 /** Whether two descriptions, both of images that are there now, are of one image. */
 export function isOneImage(one: StorageInfo, other: StorageInfo): boolean {
-  return one.identity === other.identity;
+  return one.identity === other.identity && !areTwins(one, other);
 }
 
 /** Whether the image that is at a disk's place now can be the one that was there earlier. Its content is not asked. */
 export function mayBeSameImage(earlier: StorageInfo, now: StorageInfo): boolean {
-  return earlier.identity === now.identity;
+  return compareImages(earlier, now) !== 'other';
+}
+
+/** Whether `image` is a snapshot's copy of the file at `location`, or that file a copy of it. */
+export async function hasTwinAt(location: string, image: ImageName): Promise<boolean> {
+  if (image.fileKey === undefined) return false;
+  const there = await describeFile(location, true).catch(() => undefined);
+  return there?.identity === withoutFormat(image.identity) && areTwins(there, image);
+}
+
+/** Of two files with one identity. */
+function areTwins(one: ImageName, other: ImageName): boolean {
+  if (isWeak(one.identity) || one.location === other.location) return false;
+  return one.fileKey !== undefined && other.fileKey !== undefined && one.fileKey !== other.fileKey;
 }

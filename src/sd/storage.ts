@@ -4,7 +4,7 @@ import type { SdbcError } from '../os/errors.js';
 import type { BlockDevice } from '../scsi/block-device.js';
 
 export interface StorageInfo {
-  /** Equal for one image under two paths, and different for a new image at an old path. It lasts across boots. */
+  /** It lasts across boots. Compare two through identity.ts, which knows how much each kind proves. */
   readonly identity: string;
   /** The path without links, or the name of storage that has no path. */
   readonly location: string;
@@ -16,6 +16,10 @@ export interface StorageInfo {
   readonly hasLocks: boolean;
   /** Absent where the storage keeps no time of its last change. */
   readonly modifiedMs?: number;
+  /** Whether that time may be coarse, late, or from another machine's clock. */
+  readonly hasLooseTimes?: boolean;
+  /** A file's device and inode numbers. They tell two files apart only while both are there. */
+  readonly fileKey?: string;
 }
 
 /** Reads whole 4 KiB blocks, past every cache of ours. */

@@ -61,7 +61,7 @@ describe.each(SAMPLES)('the sample $name', (sample) => {
       recoverImages([image], { stateDir: box.path('state/sdbc'), stale, onNotice() {} }).then(
         () => true,
         (error) => {
-          expect(error.message).toMatch(/(is damaged|written by something else).*sdbc recover/);
+          expect(error.message).toMatch(/(is damaged|written by something else|has shrunk).*sdbc recover/);
           return false;
         },
       );

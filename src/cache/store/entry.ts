@@ -1,11 +1,13 @@
 // An entry of a store: which disk the records belong to, and the fingerprint that shows whether anyone else has written it.
 //     0  u32 length of the text, or 0 for a free entry; written last
 //     4  u32 CRC-32 of the text
-//     8  f64 the image's modification time when its owner last saw it at rest, in ms
-//    16  f64 from, and at 24 until: the times within which the owner's writes under way may have changed that. 0 at rest.
+//     8  f64 the image's modification time when its owner last saw it, in ms
+//    16  f64 from, and at 24 until: the times within which the owner's writes may have changed that; until is 0 for none
 //    32  3 × f64 for a disk of a mirrored pair, else 0: the id of its generation record, the generation of this
 //        data, and the generation that is about to replace that one
-//   128  32 × u32 CRC-32 of each witness block, or 0 for unknown; only for storage without a modification time
+//    56  f64 the image's size, which may have grown since the text was written, or 0 for unknown
+//    64  f64 the size that its owner last began to grow it to, or 0
+//   128  32 × u32 CRC-32 of each witness block, or 0 for unknown. The size in the text says which blocks those are.
 //   256  the text: JSON with `identity`, `location` and `sizeBytes`
 import { crc32 } from 'node:zlib';
 import { SdbcError } from '../../os/errors.js';
@@ -17,6 +19,8 @@ const TEXT_AT = 256;
 const SETTLED = 1;
 const BUSY_FROM = 2;
 const BUSY_UNTIL = 3;
+const SIZE = 7;
+const GROWING_TO = 8;
 
 export interface DiskIdentity {
   readonly identity: string;
@@ -34,7 +38,7 @@ export class Entry {
   constructor(memory = new ArrayBuffer(ENTRY_BYTES), at = 0) {
     this.bytes = Buffer.from(memory, at, ENTRY_BYTES);
     this.words = new Int32Array(memory, at, 2);
-    this.numbers = new Float64Array(memory, at, BUSY_UNTIL + 1);
+    this.numbers = new Float64Array(memory, at, GROWING_TO + 1);
     this.generations = new Float64Array(memory, at + 32, 3);
     this.witnesses = new Uint32Array(memory, at + 128, WITNESS_COUNT);
   }
@@ -45,6 +49,15 @@ export class Entry {
 
   get isTagged(): boolean {
     return this.generations[0] !== 0;
+  }
+
+  /** Whether its owner's writes may have changed the image's time since that was seen. */
+  get isBusy(): boolean {
+    return this.numbers[BUSY_UNTIL] !== 0;
+  }
+
+  get sizeBytes(): number {
+    return this.numbers[SIZE] || this.read().sizeBytes;
   }
 
   read(): DiskIdentity {
@@ -70,8 +83,22 @@ export class Entry {
     Atomics.store(this.words, 0, 0);
   }
 
-  /** Before a write begins. */
-  markBusy(fromMs: number, untilMs: number): void {
+  beginGrowing(sizeBytes: number): void {
+    this.numbers[GROWING_TO] = sizeBytes;
+  }
+
+  recordSize(sizeBytes: number): void {
+    this.numbers[SIZE] = sizeBytes;
+  }
+
+  /** Whether its owner can have left the image with this size. */
+  explainsSize(sizeBytes: number): boolean {
+    return sizeBytes === this.sizeBytes || sizeBytes === this.numbers[GROWING_TO];
+  }
+
+  /** Before a write begins. `seenMs` is the image's modification time as last seen. */
+  markBusy(seenMs: number, fromMs: number, untilMs: number): void {
+    this.numbers[SETTLED] = seenMs;
     this.numbers[BUSY_FROM] = fromMs;
     this.numbers[BUSY_UNTIL] = untilMs;
   }

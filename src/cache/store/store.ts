@@ -40,6 +40,7 @@ export class Store implements PageStore {
   private readonly totalBytes: number;
   private readonly metadata: ArrayBuffer;
   private readonly headerWords: Int32Array;
+  private readonly entryWords: Int32Array;
   private readonly records: Int32Array;
   private readonly words: BigInt64Array[] = [];
 
@@ -64,6 +65,7 @@ export class Store implements PageStore {
     this.address = mapMemory(totalBytes, fd);
     this.metadata = viewMemory(this.address, pagesAt);
     this.headerWords = new Int32Array(this.metadata, 0, HEADER_BYTES / 4);
+    this.entryWords = new Int32Array(this.metadata, HEADER_BYTES);
     this.records = new Int32Array(this.metadata, recordsAt, this.pageCount * 4);
     this.memory = PageMemory.at(this.address + pagesAt, this.pageCount);
     for (let page = 0; page < this.pageCount; page += VIEW_PAGES) {
@@ -125,11 +127,17 @@ export class Store implements PageStore {
     return new Entry(this.metadata, HEADER_BYTES + cd * ENTRY_BYTES);
   }
 
+  /** It changes with the entry's text. */
+  entryChecksum(cd: number): number {
+    return this.entryWords[(cd * ENTRY_BYTES) / 4 + 1];
+  }
+
   /** The descriptors whose entries are in use. */
   descriptors(): number[] {
-    const lengths = new Int32Array(this.metadata, HEADER_BYTES);
-    const all = Array.from({ length: this.header.entryCount }, (_, cd) => cd);
-    return all.filter((cd) => lengths[(cd * ENTRY_BYTES) / 4] !== 0);
+    const inUse: number[] = [];
+    for (let cd = 0; cd < this.header.entryCount; cd++)
+      if (this.entryWords[(cd * ENTRY_BYTES) / 4] !== 0) inUse.push(cd);
+    return inUse;
   }
 
   /** The pages that are not free, by descriptor. Those that name no entry in use come under -1. */

@@ -1,0 +1,82 @@
+// What becomes of data that was left for a disk, unless newer data has taken its place:
+//
+//   the user said to discard it          drop it
+//   it is for another format of the file refuse
+//   it is damaged                        refuse; write its intact blocks only if the user said to apply it
+//   the image has changed since          refuse, unless the user said to apply it
+//   the disk is read-only                refuse
+//   otherwise                            write it
+import type { Entry } from '../cache/store/entry.js';
+import type { SealedPage } from '../cache/page-store.js';
+import { formatOfIdentity } from '../hba/formats.js';
+import { quote, SdbcError } from '../os/errors.js';
+import { removeFile } from '../os/files.js';
+import type { BlockDevice } from '../scsi/block-device.js';
+import type { DirtyBlock } from '../sd/blocks.js';
+import type { Disk } from '../sd/disk.js';
+import { changeSinceLeft, changeSinceRestart, REPLACED } from './image-change.js';
+import type { Leftover } from './leftover.js';
+import { choicesFor, commandFor, type RecoveryOptions } from './options.js';
+import { bytesOf } from './replay.js';
+import type { LeftoverSearch } from './search.js';
+
+export type Ruling =
+  | { readonly action: 'none' | 'drop' }
+  | { readonly action: 'write'; readonly blocks: DirtyBlock[]; readonly hasImageChanged: boolean };
+
+export class Judge {
+  constructor(
+    private readonly disk: Disk,
+    private readonly device: BlockDevice,
+    private readonly options: RecoveryOptions,
+  ) {}
+
+  refuseUnreadable({ unreadable }: LeftoverSearch): void {
+    const { disk, options } = this;
+    for (const { path, reason } of unreadable) {
+      if (options.doubtful !== 'discard') {
+        const what = `${quote(path)}, which holds writes to ${disk.label} from an earlier mount, ${reason}`;
+        throw new SdbcError('EIO', `${what}; to go on without them, run: ${commandFor(disk, options, '--discard')}`);
+      }
+      removeFile(path);
+      options.reporter.notice(`discarded ${quote(path)}, which ${reason}`);
+    }
+  }
+
+  async ruleOn(leftover: Leftover): Promise<Ruling> {
+    const { disk, device, options } = this;
+    const { doubtful = 'refuse', reporter } = options;
+    const { pages, damaged } = leftover.store.survey(leftover.cd);
+    if (pages.length + damaged === 0) return { action: 'none' };
+    const blocks = leftover.store.blocksOf(pages);
+    const what = `${bytesOf(blocks)} bytes from an earlier mount`;
+    if (doubtful === 'discard') {
+      reporter.notice(`discarded ${what} of ${disk.label}`);
+      return { action: 'drop' };
+    }
+    const format = formatOfIdentity(leftover.entry.read().identity);
+    if (format !== formatOfIdentity(disk.info.identity)) {
+      const cure = `open it with --format ${format}, or to drop them, run: ${commandFor(disk, options, '--discard')}`;
+      throw new SdbcError('ESTALE', `${what} belong to ${disk.label} as a ${format} image; ${cure}`);
+    }
+    const change = await changeSinceLeft(leftover.entry, blocks, disk, device);
+    if ((damaged > 0 || change) && doubtful === 'refuse') {
+      const problem = change
+        ? `${disk.label} ${change} since ${what} were left in ${quote(leftover.path)}`
+        : `${quote(leftover.path)} is damaged: ${damaged} blocks fail their checks, beside ${what} of ${disk.label}`;
+      const hint = change === REPLACED ? 'if the old image was moved, run sdbc recover on that; ' : '';
+      throw new SdbcError(change ? 'ESTALE' : 'EIO', `${problem}; ${hint}${choicesFor(disk, options)}`);
+    }
+    if (disk.storage.readOnly || device.readOnly) {
+      const cure = `first run: ${commandFor(disk, options)}`;
+      throw new SdbcError('EROFS', `${disk.label} is read-only and lacks ${what}; ${cure}`);
+    }
+    return { action: 'write', blocks, hasImageChanged: change !== undefined };
+  }
+
+  /** `entry` and `pages` are those of an earlier server of this mount. */
+  async refuseChangedSinceRestart(entry: Entry, pages: readonly SealedPage[]): Promise<void> {
+    const change = await changeSinceRestart(entry, pages, this.disk, this.device);
+    if (change) throw new SdbcError('ESTALE', `${this.disk.label} ${change} since the server was restarted`);
+  }
+}

@@ -1,0 +1,29 @@
+import type { Places } from '../cache/store/place.js';
+import { shellWord } from '../os/errors.js';
+import type { Disk } from '../sd/disk.js';
+
+export interface Reporter {
+  /** Something that the user should hear of, such as recovered data. */
+  notice(message: string): void;
+  warn(message: string): void;
+  progress?(doneBytes: number, totalBytes: number): void;
+}
+
+export interface RecoveryOptions {
+  readonly places: Places;
+  readonly reporter: Reporter;
+  /** What to do with a leftover that is stale or damaged. */
+  readonly doubtful?: 'refuse' | 'apply' | 'discard';
+  /** The words that a user types to run `sdbc recover` with these places. */
+  readonly recoverCommand?: string;
+}
+
+export function commandFor(disk: Disk, options: RecoveryOptions, option?: '--apply' | '--discard'): string {
+  return [options.recoverCommand ?? 'sdbc recover', option, shellWord(disk.storage.path)].filter(Boolean).join(' ');
+}
+
+/** How a refusal ends when only the user can say whether the data belongs on the image. */
+export function choicesFor(disk: Disk, options: RecoveryOptions): string {
+  const [apply, discard] = [commandFor(disk, options, '--apply'), commandFor(disk, options, '--discard')];
+  return `to write them to it anyway, run: ${apply} ; to drop them, run: ${discard}`;
+}
