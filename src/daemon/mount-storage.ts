@@ -1,66 +1,129 @@
+import { stat } from 'node:fs/promises';
 import type { FaultRules } from '../hba/fault-rules.js';
-import { formatOfIdentity } from '../hba/formats.js';
-import { isRemote, localPathOf } from '../hba/source.js';
+import type { LockShare } from '../hba/image.js';
+import { localPathOf } from '../hba/source.js';
 import { quote, SdbcError } from '../os/errors.js';
 import { linkTarget } from '../os/mount-table.js';
-import { resolvesInto } from '../os/paths.js';
+import { lastNameIn } from '../os/paths.js';
 import { imageStorage } from '../sd/storage-kinds.js';
 import type { Storage } from '../sd/storage.js';
 import type { MountConfig } from './config.js';
+import type { HoldRequest } from './held-locks.js';
 import type { SupervisorLink } from './supervisor-link.js';
+import { wayIntoMount } from './way-into-mount.js';
+
+/** A lock that the supervisor has kept over a restart. */
+interface KeptLock {
+  /** Leads to the supervisor's descriptor. */
+  readonly alias: string;
+  /** Where the image was last seen. */
+  path: string;
+}
 
 /** The images of a mount, whose locks the supervisor shares. */
 export class MountStorage {
-  /** Where each image whose lock was kept over a restart is now. */
-  private readonly held: Map<string, string>;
+  private readonly kept: Map<string, KeptLock>;
 
   constructor(
     private readonly config: MountConfig,
     private readonly link: SupervisorLink,
     heldLocks: readonly [path: string, alias: string][],
   ) {
-    this.held = new Map(heldLocks.map(([path, alias]) => [path, linkTarget(alias) ?? path]));
+    this.kept = new Map(heldLocks.map(([path, alias]) => [path, { alias, path }]));
   }
 
   storageFor(path: string, faults: FaultRules | undefined, earlierIdentity?: string): Storage {
-    const { readOnly, sectorBytes, dmaMaxBytes, format, mountpoint } = this.config;
-    const locate = (): string => this.held.get(path) ?? path;
-    const image = imageStorage(path, { readOnly, sectorBytes, dmaMaxBytes, faults, format, earlierIdentity, locate });
+    const { readOnly, sectorBytes, dmaMaxBytes, format } = this.config;
+    const image = imageStorage(path, {
+      ...{ readOnly, sectorBytes, dmaMaxBytes, faults, format, earlierIdentity },
+      locate: () => this.kept.get(path)?.path ?? path,
+      lockShare: this.lockShareFor(path),
+      checkDependency: (file) => this.expectOutside(path, file),
+    });
     let unchecked = localPathOf(path);
-    let isRawFile = false;
+    let isConnected = false;
+    const prepare = async (): Promise<void> => {
+      if (!isConnected) await this.followKept(path);
+      if (unchecked !== undefined) await this.expectOutside(path, this.kept.get(path)?.path ?? unchecked);
+      unchecked = undefined;
+    };
     return {
       path,
       readOnly,
-      describe: async () => {
-        // A server that reads its own mount waits for itself.
-        if (unchecked !== undefined && (await resolvesInto(unchecked, mountpoint))) {
-          throw new SdbcError('EINVAL', `${quote(path)} is inside this mount; give the image itself`);
-        }
-        unchecked = undefined;
-        const info = await image.describe();
-        isRawFile = !isRemote(path) && formatOfIdentity(info.identity) === 'raw';
-        return info;
-      },
-      connect: async ({ despiteLock } = {}) => {
-        const device = await image.connect({ despiteLock: despiteLock || this.held.has(path) });
-        // In other formats the lock is qemu-nbd's, and one held beside it would keep the next qemu-nbd out.
-        if (isRawFile) await this.link.ask({ type: 'hold', path, readOnly });
+      describe: () => prepare().then(() => image.describe()),
+      connect: async (options) => {
+        await prepare();
+        const device = await image.connect(options);
+        isConnected = true;
         return device;
       },
-      hasKeptLock: () => this.held.has(path),
-      disconnected: () => this.release(path),
+      hasKeptLock: () => this.kept.has(path),
+      disconnected: () => {
+        isConnected = false;
+        // The path may lead elsewhere by the next attach.
+        unchecked = localPathOf(path);
+        return this.release(path);
+      },
     };
   }
 
   /** Lets go of the locks that were kept for disks which this server has not attached. */
   async releaseAllBut(attached: readonly string[]): Promise<void> {
     await Promise.all(
-      [...this.held.keys()].filter((path) => !attached.includes(path)).map((path) => this.release(path)),
+      [...this.kept.keys()].filter((path) => !attached.includes(path)).map((path) => this.release(path)),
     );
   }
 
+  /** `file` is the image at `path`, or one that it depends on. */
+  private async expectOutside(path: string, file: string): Promise<void> {
+    const way = await wayIntoMount(file, this.config.mountpoint);
+    if (way === undefined) return;
+    if (way === localPathOf(path)) {
+      throw new SdbcError('EINVAL', `${quote(path)} is inside this mount; give the image itself`);
+    }
+    const what = `${quote(path)} depends on ${quote(way)}, which is inside this mount`;
+    throw new SdbcError('EINVAL', `${what}; serve the two from different mounts`);
+  }
+
+  /** Finds where the file of a kept lock is now. ESTALE if it is known to be nowhere. */
+  private async followKept(path: string): Promise<void> {
+    const kept = this.kept.get(path);
+    const target = kept && kept.alias !== path && linkTarget(kept.alias);
+    if (!kept || !target) return;
+    const name = lastNameIn(target);
+    if (name !== target && (await stat(kept.alias).catch(() => undefined))?.nlink === 0) {
+      throw new SdbcError('ESTALE', `${quote(path)} has been deleted or replaced`);
+    }
+    // The name of a file on a detached mount starts at that mount's root, and so leads elsewhere.
+    if (name !== kept.path && (await areOneFile(kept.alias, name))) kept.path = name;
+  }
+
+  private lockShareFor(path: string): LockShare {
+    return {
+      isKeptOn: async (file) => {
+        const kept = this.kept.get(path);
+        if (!kept) return false;
+        if (await areOneFile(kept.alias, file)) return true;
+        // Its filesystem has been mounted anew, and the old mount's lock keeps nobody out.
+        await stat(file);
+        await this.release(path);
+        return false;
+      },
+      hold: (at) => {
+        const request: HoldRequest = { type: 'hold', path, at, readOnly: this.config.readOnly };
+        return this.link.ask(request);
+      },
+      release: () => this.release(path),
+    };
+  }
+
   private release(path: string): Promise<void> {
-    this.held.delete(path);
+    this.kept.delete(path);
     return this.link.ask({ type: 'release', path });
   }
+}
+
+async function areOneFile(one: string, other: string): Promise<boolean> {
+  const [a, b] = await Promise.all([one, other].map((path) => stat(path, { bigint: true }).catch(() => undefined)));
+  return a !== undefined && a.dev === b?.dev && a.ino === b.ino;
 }

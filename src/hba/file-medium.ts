@@ -16,6 +16,7 @@ const MISSES_BEFORE_BACKOFF = 8;
 const MAX_READS_SKIPPED = 256;
 
 export interface OpenFile {
+  /** It holds the lock, and is left open for its owner to close. */
   readonly handle: FileHandle;
   /**
    * The same file, opened so that each write is durable. Syncs go through it too: Linux reports a failed write-back
@@ -120,7 +121,7 @@ export class FileMedium implements Medium {
   }
 
   async close(): Promise<void> {
-    await Promise.all([this.file.durableHandle?.close(), this.file.handle.close()]).catch(rethrow);
+    await this.file.durableHandle?.close().catch(rethrow);
   }
 
   private async growFile(sizeBytes: number): Promise<void> {

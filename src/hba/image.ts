@@ -1,19 +1,25 @@
-// From a path, or any Medium, to a BlockDevice.
+// What is at an image's path, and from any Medium to a BlockDevice.
 import { constants, type BigIntStats } from 'node:fs';
 import { access, open, realpath, stat, type FileHandle } from 'node:fs/promises';
 import { systemClock, type Clock } from '../os/clock.js';
 import { codeOf, messageOf, quote, SdbcError } from '../os/errors.js';
-import { CLAIM_DEVICE_FLAG, DURABLE_WRITES_FLAG, fileError, measureDevice } from '../os/image-file.js';
-import { lockImage } from '../os/lock.js';
+import { fileError, measureDevice } from '../os/image-file.js';
 import { FBA_BYTES, type BlockDevice } from '../scsi/block-device.js';
 import { isSectorSize, MAX_SECTOR_BYTES } from '../scsi/capabilities.js';
 import { attachDisk } from '../scsi/disk.js';
 import { DevInfo, hbaAttachSetup, hbaDetach } from '../scsi/hba.js';
 import { injectFaults } from './fault-injector.js';
 import type { FaultRules } from './fault-rules.js';
-import { FileMedium } from './file-medium.js';
 import { MediumAdapter } from './medium-adapter.js';
 import type { Medium } from './medium.js';
+
+/** Another process that holds the image's lock beside this one, so that the lock outlives it. */
+export interface LockShare {
+  /** Whether it has kept the lock of this very file from before, so that finding that taken is no conflict. */
+  isKeptOn(path: string): Promise<boolean>;
+  hold(path: string): Promise<void>;
+  release(): Promise<void>;
+}
 
 export interface ImageOptions {
   readonly readOnly: boolean;
@@ -22,8 +28,9 @@ export interface ImageOptions {
   /** Storage with a lower limit keeps its own. */
   readonly dmaMaxBytes?: number;
   readonly faults?: FaultRules;
-  /** The lock is being held for us (see holdImageLock), so finding it taken is no conflict. */
-  readonly lockHeld?: boolean;
+  readonly lockShare?: LockShare;
+  /** Throws if the image cannot be made to depend on this file. It is asked of a backing file before that is opened. */
+  readonly checkDependency?: (path: string) => Promise<void>;
   readonly clock?: Clock;
   readonly commandTimeoutMs?: number;
 }
@@ -41,7 +48,7 @@ export interface ImageInfo {
   readonly modifiedMs: number;
 }
 
-function keyOf(stats: BigIntStats): string {
+export function keyOf(stats: BigIntStats): string {
   return stats.isBlockDevice() ? `device:${stats.rdev}` : `file:${stats.dev}:${stats.ino}`;
 }
 
@@ -57,7 +64,9 @@ function checkKind(path: string, stats: BigIntStats): void {
 export async function explain(path: string, cause: unknown): Promise<SdbcError> {
   if (cause instanceof SdbcError && cause.message.includes(quote(path))) return cause;
   const { code, message } = fileError(cause);
-  const because = (text: string): SdbcError => new SdbcError(code, `image ${quote(path)} ${text}`, { cause });
+  // NFS says ESTALE of what may pass; from us it means that the image is another.
+  const ourCode = code === 'ESTALE' ? 'EIO' : code;
+  const because = (text: string): SdbcError => new SdbcError(ourCode, `image ${quote(path)} ${text}`, { cause });
   if (code === 'ENOENT' || code === 'ENOTDIR') return because('does not exist: check the path, or use sdbc create');
   if (code === 'EBUSY') return because('is in use: unmount it, or stop the program that has it open');
   if (code === 'EACCES' || code === 'EPERM' || code === 'EROFS' || code === 'ETXTBSY') {
@@ -72,7 +81,7 @@ export async function explain(path: string, cause: unknown): Promise<SdbcError> 
   return because(`cannot be opened (${message}): check the path and its storage`);
 }
 
-async function measureUsableDevice(handle: FileHandle, readOnly: boolean): ReturnType<typeof measureDevice> {
+export async function measureUsableDevice(handle: FileHandle, readOnly: boolean): ReturnType<typeof measureDevice> {
   const shape = await measureDevice(handle.fd);
   // Linux opens a read-only device for writing, and fails only the writes.
   if (shape.readOnly && !readOnly) throw new SdbcError('EROFS', 'read-only device');
@@ -105,40 +114,6 @@ export async function describeImage(path: string, { readOnly }: { readOnly: bool
   } catch (error) {
     throw await explain(path, error);
   }
-}
-
-async function openFileMedium(path: string, { readOnly, lockHeld }: ImageOptions): Promise<Medium> {
-  const { kind, key, realPath } = await describeImage(path, { readOnly });
-  const isDevice = kind === 'device';
-  const handles: FileHandle[] = [];
-  const openSame = async (flags: number): Promise<FileHandle> => {
-    const handle = await open(realPath, flags);
-    handles.push(handle);
-    if (keyOf(await handle.stat({ bigint: true })) === key) return handle;
-    throw new SdbcError('EAGAIN', `image ${quote(path)} was replaced while it was being opened: try again`);
-  };
-  try {
-    const handle = await openSame(
-      readOnly ? constants.O_RDONLY : constants.O_RDWR | (isDevice ? CLAIM_DEVICE_FLAG : 0),
-    );
-    if (!(await lockImage(handle.fd, readOnly, !lockHeld))) {
-      throw new SdbcError('EBUSY', `image ${quote(path)} is in use by another sdbc or by qemu: stop that one first`);
-    }
-    const durableHandle =
-      readOnly || !DURABLE_WRITES_FLAG ? undefined : await openSame(constants.O_WRONLY | DURABLE_WRITES_FLAG);
-    const { sizeBytes, sectorBytes } = isDevice
-      ? await measureUsableDevice(handle, readOnly)
-      : { sizeBytes: (await handle.stat()).size, sectorBytes: FBA_BYTES };
-    return new FileMedium({ handle, durableHandle, isDevice, sizeBytes, sectorBytes, readOnly });
-  } catch (error) {
-    await Promise.allSettled(handles.map((handle) => handle.close()));
-    throw await explain(path, error);
-  }
-}
-
-/** Opens and locks an image file or block device. */
-export async function openImage(path: string, options: ImageOptions): Promise<BlockDevice> {
-  return attachMedium(await openFileMedium(path, options), options);
 }
 
 function attachAdapter(medium: Medium, options: ImageOptions): DevInfo {

@@ -11,6 +11,11 @@ const DARWIN = process.platform === 'darwin';
 
 const [SEEK_DATA, SEEK_HOLE] = DARWIN ? [4, 3] : [3, 4];
 const FALLOC_PUNCH_HOLE_KEEP_SIZE = 3;
+const SEEK_END = 2;
+const FADV_RANDOM = 1;
+const FADV_DONTNEED = 4;
+/** The kernel drops only whole pages, and the largest are this large. */
+const MAX_PAGE_BYTES = 65536;
 const RWF_NOWAIT = 8;
 const BLKROGET = 0x125e;
 const BLKSSZGET = 0x1268;
@@ -39,6 +44,13 @@ const fallocate = pooledFunction<[number, number, number, number]>('fallocate', 
   'int64_t',
   'int64_t',
 ]);
+const fadvise = pooledFunction<[number, number, number, number]>('posix_fadvise', 'int', [
+  'int',
+  'int64_t',
+  'int64_t',
+  'int',
+]);
+const lseekNow = lazyFunction<[number, number, number]>('int64_t lseek(int, int64_t, int)');
 const preadv2 = lazyFunction<[number, number, number, number, number]>(
   'intptr_t preadv2(int, uintptr_t, int, int64_t, int)',
 );
@@ -105,6 +117,24 @@ export async function measureDevice(fd: number): Promise<DeviceShape> {
     sizeBytes: DARWIN ? sectorBytes * (await ask(DKIOCGETBLOCKCOUNT)) : await ask(BLKGETSIZE64),
     readOnly: DARWIN ? (await ask(DKIOCISWRITABLE)) === 0 : (await ask(BLKROGET)) !== 0,
   };
+}
+
+/** Never waits for the device. Always 0 on macOS. */
+export function deviceSizeNow(fd: number): number {
+  return DARWIN ? 0 : Number(lseekNow(fd, 0, SEEK_END));
+}
+
+/** Makes the next read of a range ask the filesystem. A length of 0 is all the rest. macOS cannot. */
+export async function dropCachedPages(fd: number, offsetBytes: number, lengthBytes: number): Promise<void> {
+  if (DARWIN) return;
+  const fromBytes = offsetBytes - (offsetBytes % MAX_PAGE_BYTES);
+  const toBytes = Math.ceil((offsetBytes + lengthBytes) / MAX_PAGE_BYTES) * MAX_PAGE_BYTES;
+  await fadvise(fd, fromBytes, lengthBytes && toBytes - fromBytes, FADV_DONTNEED);
+}
+
+/** Keeps reads through this descriptor from fetching more than they ask for. */
+export async function forbidReadAhead(fd: number): Promise<void> {
+  if (!DARWIN) await fadvise(fd, 0, 0, FADV_RANDOM);
 }
 
 const vector = new IoVector();

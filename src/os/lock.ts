@@ -1,7 +1,7 @@
 // Image locks follow qemu, so that each keeps the other out. A user takes a shared lock on byte 100 + N for each
 // permission N that it uses, and on byte 200 + N for each that it denies to others; then it looks for anyone who
 // denies what it uses, or uses what it denies. The locks belong to the open file description, not the process.
-import { closeSync, open } from 'node:fs';
+import { close, open } from 'node:fs';
 import { promisify } from 'node:util';
 import { codeOf, type ErrnoCode } from './errors.js';
 import { lastError, lazyFunction } from './libc.js';
@@ -67,17 +67,21 @@ export async function lockImage(fd: number, readOnly: boolean, testForOthers: bo
   }
 }
 
+export interface HeldLock {
+  readonly fd: number;
+  release(): Promise<void>;
+}
+
 /** Holds an image's lock beside whoever has it open, so that the lock outlives them. It tests for no conflict. */
-export async function holdImageLock(path: string, readOnly: boolean): Promise<{ fd: number; release(): void }> {
-  let fd: number | undefined = await promisify(open)(path, 'r');
-  const release = (): void => {
-    if (fd !== undefined) closeSync(fd);
-    fd = undefined;
-  };
+export async function holdImageLock(path: string, readOnly: boolean): Promise<HeldLock> {
+  const fd = await promisify(open)(path, 'r');
+  let released: Promise<void> | undefined;
+  // On the thread pool, since closing a file waits for its filesystem. Even a close that fails has closed.
+  const release = (): Promise<void> => (released ??= promisify(close)(fd).catch(() => {}));
   try {
     await lockImage(fd, readOnly, false);
   } catch (error) {
-    release();
+    await release();
     throw error;
   }
   return { fd, release };

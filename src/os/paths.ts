@@ -3,13 +3,18 @@ import { dirname, isAbsolute, join } from 'node:path';
 
 const MAX_SYMLINKS = 40;
 
-/** Whether following an absolute path enters `directory`, which is resolved already. Nothing within it is touched. */
-export async function resolvesInto(path: string, directory: string): Promise<boolean> {
+/** The name by which a `/proc/PID/fd/N` link's file was last known. It may have lost that name, or only seem to have. */
+export function lastNameIn(linkTarget: string): string {
+  return linkTarget.replace(/ \(deleted\)$/, '');
+}
+
+/** Whether following an absolute path enters one of `places`, which are resolved already. Nothing in them is touched. */
+export async function resolvesInto(path: string, ...places: string[]): Promise<boolean> {
   const parts = path.split('/');
   let reached = '/';
   for (let links = 0; parts.length > 0 && links <= MAX_SYMLINKS;) {
     reached = join(reached, parts.shift() as string);
-    if (reached === directory) return true;
+    if (places.includes(reached)) return true;
     const target = await readlink(reached).catch(() => undefined);
     if (target === undefined) continue;
     links++;

@@ -2,13 +2,13 @@
 import { stat } from 'node:fs/promises';
 import { detectFormat } from '../hba/detect-format.js';
 import { formatOfIdentity, identityIn, type ImageFormat } from '../hba/formats.js';
-import { attachMedium, blame, explain, openImage } from '../hba/image.js';
-import { NbdMedium } from '../hba/nbd/nbd-medium.js';
-import { awaitOrphan, QemuNbd } from '../hba/qemu/qemu-nbd.js';
-import { measure } from '../hba/qemu/tools.js';
-import { SdbcError } from '../os/errors.js';
+import { explain } from '../hba/image.js';
+import { openImage } from '../hba/open-image.js';
+import { checkDependencies } from '../hba/qemu/dependencies.js';
+import { awaitOrphan } from '../hba/qemu/qemu-nbd.js';
+import { inspect, type QemuInfo } from '../hba/qemu/tools.js';
 import type { BlockDevice } from '../scsi/block-device.js';
-import { describeFile } from './identity.js';
+import { describeFile, mayBeSameImage } from './identity.js';
 import type { ConnectOptions, Storage, StorageInfo, StorageOptions } from './storage.js';
 
 export class LocalStorage implements Storage {
@@ -17,6 +17,8 @@ export class LocalStorage implements Storage {
   private identity: string | undefined;
   /** The size of the disk within a file that is not raw. */
   private innerSizeBytes: number | undefined;
+  /** What qemu has said of the file since it was last connected. */
+  private inspected: QemuInfo | undefined;
 
   constructor(
     readonly path: string,
@@ -30,33 +32,43 @@ export class LocalStorage implements Storage {
     const { file, format } = await this.identify();
     if (format === 'raw') return file;
     await awaitOrphan(file.location);
-    // If qemu cannot read it now, connecting either repairs it or says why not.
-    this.innerSizeBytes ??= await measure({ source: file.location, format, readOnly: true }).catch(() => 0);
+    this.innerSizeBytes ??= (await this.inspect(file, format))?.['virtual-size'] ?? 0;
     // In whole milliseconds, which is how exactly the keeper of qemu-nbd can put it back.
     const time = file.modifiedMs === undefined ? undefined : (await stat(file.location, { bigint: true })).mtimeMs;
     const modifiedMs = time === undefined ? undefined : Number(time);
     return { ...file, identity: identityIn(format, file.identity), sizeBytes: this.innerSizeBytes, modifiedMs };
   }
 
-  async connect({ despiteLock }: ConnectOptions = {}): Promise<BlockDevice> {
+  async connect({ despiteLock, guard }: ConnectOptions = {}): Promise<BlockDevice> {
     const { file, format } = await this.identify();
     const { readOnly, options } = this;
-    if (format === 'raw') return openImage(this.currentPath, { ...options, lockHeld: despiteLock });
-
-    // Never despite a lock: two writers would ruin the format's tables.
-    const source = file.location;
-    const timedFile = readOnly || file.modifiedMs === undefined ? undefined : source;
-    const qemu = new QemuNbd({ image: { source, format, readOnly }, timedFile }, async () => {
-      if ((await describeFile(source, readOnly)).identity === file.identity) return;
-      throw new SdbcError('ESTALE', 'the image has been replaced by another; put it back');
-    });
-    const medium = await NbdMedium.open(qemu).catch(blame(this.path));
-    this.innerSizeBytes = medium.sizeBytes;
-    return attachMedium(medium, options);
+    if (format !== 'raw') await this.prepareForQemu(file, format);
+    // A fence is not enough for qemu's formats: two writers would ruin their tables.
+    const lockHeld = (await options.lockShare?.isKeptOn(file.location)) || (despiteLock && format === 'raw');
+    const mayBeSameFile = async (path: string): Promise<boolean> =>
+      mayBeSameImage(file, await describeFile(path, readOnly));
+    const device = await openImage(this.currentPath, { ...options, format, lockHeld, guard, mayBeSameFile });
+    if (format !== 'raw') this.innerSizeBytes = device.sizeBytes;
+    return device;
   }
 
   private get currentPath(): string {
     return this.options.locate?.() ?? this.path;
+  }
+
+  private async prepareForQemu(file: StorageInfo, format: ImageFormat): Promise<void> {
+    // An orphan has the lock until it has closed the image.
+    await awaitOrphan(file.location);
+    const { checkDependency } = this.options;
+    if (!checkDependency) return;
+    const info = this.inspected ?? (await this.inspect(file, format));
+    this.inspected = undefined;
+    if (info) await checkDependencies(info, checkDependency);
+  }
+
+  /** If qemu cannot read it now, connecting either repairs it or says why not. */
+  private async inspect(file: StorageInfo, format: ImageFormat): Promise<QemuInfo | undefined> {
+    return (this.inspected = await inspect(file.location, format).catch(() => undefined));
   }
 
   private async identify(): Promise<{ file: StorageInfo; format: ImageFormat }> {
@@ -70,7 +82,7 @@ export class LocalStorage implements Storage {
           throw await explain(path, error);
         }));
       this.identity = identityIn(format, file.identity);
-      this.innerSizeBytes = undefined;
+      this.innerSizeBytes = this.inspected = undefined;
     }
     return { file, format };
   }

@@ -26,7 +26,11 @@ function nbdExport(uri: string): Remote {
 
 function cephImage(source: string, readOnly: boolean): Remote {
   const image = { source, format: 'raw', readOnly } as const;
-  return { identity: parseRbd(source).identity, measure: () => measure(image), dialer: () => new QemuNbd({ image }) };
+  return {
+    identity: parseRbd(source).identity,
+    measure: () => measure(image),
+    dialer: () => new QemuNbd(() => Promise.resolve(image)),
+  };
 }
 
 export function remoteStorage(location: string, options: StorageOptions): Storage {

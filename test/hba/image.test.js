@@ -4,7 +4,8 @@ import * as fs from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, describe, expect, onTestFinished, test } from 'vitest';
-import { describeImage, openImage } from '../../src/hba/image.js';
+import { describeImage } from '../../src/hba/image.js';
+import { openImage } from '../../src/hba/open-image.js';
 import { fileError } from '../../src/os/image-file.js';
 import { errnoNumber } from '../../src/os/errors.js';
 import { holdImageLock, tryLockFile } from '../../src/os/lock.js';
@@ -74,11 +75,11 @@ describe('image files', () => {
     expect(extents.every(({ mapped }) => mapped)).toBe(true);
   });
 
-  test('an image that was cut short gives EIO, not stale memory', async () => {
+  test('an image that was cut short gives ESTALE, not stale memory', async () => {
     const path = image(8192);
     const disk = await open(path);
     fs.truncateSync(path, 700);
-    await expect(readBack(disk, 0, 4096)).rejects.toMatchObject({ code: 'EIO' });
+    await expect(readBack(disk, 0, 4096)).rejects.toMatchObject({ code: 'ESTALE' });
   });
 
   test('an errno that Node has no name for is kept', () => {
@@ -171,8 +172,8 @@ describe('locks', () => {
     await expect(openImage(path, RW)).rejects.toMatchObject({ code: 'EBUSY' });
     expect(qemuIo(path)).not.toBe(0);
     await (await open(path, { ...RW, lockHeld: true })).close();
-    hold.release();
-    hold.release();
+    await hold.release();
+    await hold.release();
     expect(qemuIo(path)).toBe(0);
   });
 

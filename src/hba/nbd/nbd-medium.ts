@@ -5,6 +5,7 @@
 // - A connection with an unanswered change is never given up from this side: the server could still apply that change
 //   over a newer one. The call stays under way instead, and so the driver keeps other writes off its range.
 import { setTimeout as sleep } from 'node:timers/promises';
+import { Backoff } from '../../os/backoff.js';
 import { SdbcError } from '../../os/errors.js';
 import { FBA_BYTES, type Segments } from '../../scsi/block-device.js';
 import { isSectorSize } from '../../scsi/capabilities.js';
@@ -35,7 +36,7 @@ export class NbdMedium implements Medium {
   private connection: Connection | undefined;
   private waiters: { resolve(connection: Connection): void; reject(error: Error): void }[] = [];
   private reconnecting: Promise<void> | undefined;
-  private backoffMs = MIN_BACKOFF_MS;
+  private readonly backoff = new Backoff(MIN_BACKOFF_MS, MAX_BACKOFF_MS);
   private mayHaveLostWrites = false;
   private cancels = 0;
 
@@ -153,7 +154,7 @@ export class NbdMedium implements Medium {
       this.connection = undefined;
       this.mayHaveLostWrites ||= connection.hasUnflushedChanges;
       // A server that keeps hanging up is given ever more time, as one that is away.
-      if (performance.now() - sinceMs > MAX_BACKOFF_MS) this.backoffMs = MIN_BACKOFF_MS;
+      if (performance.now() - sinceMs > MAX_BACKOFF_MS) this.backoff.reset();
       this.reconnecting = this.reconnect();
     };
     if (!connection.isOpen) return connection.onLost();
@@ -164,8 +165,7 @@ export class NbdMedium implements Medium {
     const { signal } = this.closing;
     while (!signal.aborted) {
       try {
-        await sleep(this.backoffMs, undefined, { signal, ref: false });
-        this.backoffMs = Math.min(MAX_BACKOFF_MS, this.backoffMs * 2);
+        await sleep(this.backoff.next(), undefined, { signal, ref: false });
         const connection = await this.dialer.dial(signal);
         const change = this.changeIn(connection);
         if (!change) return this.adopt(connection);

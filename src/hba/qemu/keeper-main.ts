@@ -6,7 +6,7 @@
 // qemu-nbd ends with its last client. The keeper is one of its two, so it waits while the keeper reads the time, and
 // still ends if the keeper is killed along with sdbc.
 import { spawn } from 'node:child_process';
-import { mkdtempSync, rmSync, statSync, utimesSync } from 'node:fs';
+import { fstatSync, futimesSync, mkdtempSync, rmSync, type BigIntStats } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -15,7 +15,7 @@ import { Connection } from '../nbd/connection.js';
 import { MAX_SOCKET_PATH_BYTES } from '../nbd/uri.js';
 import { isRbd } from '../rbd.js';
 import type { KeeperOrder, KeeperReport } from './qemu-nbd.js';
-import { cannotRun, OPEN_TIMEOUT_MS, qemuFailure, tooSlow, type QemuImage } from './tools.js';
+import { cannotRun, IMAGE_FD, OPEN_TIMEOUT_MS, qemuFailure, SIGN_FD, tooSlow, type QemuImage } from './tools.js';
 
 const POLL_MS = 3;
 const STDERR_CHARS = 4096;
@@ -31,17 +31,35 @@ function report(message: KeeperReport): Promise<unknown> {
 }
 
 /** Returns what puts the file's modification time back to what it is now, to the millisecond. */
-function noteTime(path: string | undefined): () => void {
-  if (path === undefined) return () => {};
-  const before = statSync(path, { bigint: true });
+function noteTime({ image }: KeeperOrder): () => void {
+  if (image.readOnly || isRbd(image.source)) return () => {};
+  const before = statImage();
   return () => {
-    const { mtimeNs, atime } = statSync(path, { bigint: true });
+    const now = statImage();
+    if (!before?.isFile() || !now || now.mtimeNs === before.mtimeNs) return;
     try {
-      if (mtimeNs !== before.mtimeNs) utimesSync(path, atime, (Number(before.mtimeMs) + 0.5) / 1000);
+      futimesSync(IMAGE_FD, now.atime, (Number(before.mtimeMs) + 0.5) / 1000);
     } catch {
       // Only the file's owner may. Recovery then asks before it writes.
     }
   };
+}
+
+/** Nothing if its filesystem is away. */
+function statImage(): BigIntStats | undefined {
+  try {
+    return fstatSync(IMAGE_FD, { bigint: true });
+  } catch {
+    return undefined;
+  }
+}
+
+/** The lock on the file is sdbc's, and would keep out a qemu that looked for it. Backing files keep qemu's own. */
+function imageWords({ source, format }: QemuImage): string[] {
+  if (isRbd(source)) return [`--format=${format}`, '--', source];
+  const driver = statImage()?.isBlockDevice() ? 'host_device' : 'file';
+  const file = `file.driver=${driver},file.filename=${source.replaceAll(',', ',,')},file.locking=off`;
+  return ['--image-opts', `driver=${format},${file}`];
 }
 
 function makeSocketDirectory(): string {
@@ -50,11 +68,13 @@ function makeSocketDirectory(): string {
 }
 
 function startQemu(image: QemuImage, socket: string): { stop(signal: NodeJS.Signals): void; end: Promise<SdbcError> } {
-  const options = [`--format=${image.format}`, `--socket=${socket}`, '--shared=2', '--cache=writeback'];
-  const words = [...options, image.readOnly ? '--read-only' : '--discard=unmap', '--', image.source];
-  const qemu = spawn('qemu-nbd', words, { stdio: ['ignore', 'ignore', 'pipe'] });
+  const options = [`--socket=${socket}`, '--shared=2', '--cache=writeback'];
+  const words = [...options, image.readOnly ? '--read-only' : '--discard=unmap', ...imageWords(image)];
+  // It holds the locks too, so that they last for as long as it could write.
+  const locks = isRbd(image.source) ? [SIGN_FD] : [SIGN_FD, IMAGE_FD];
+  const qemu = spawn('qemu-nbd', words, { stdio: ['ignore', 'ignore', 'pipe', ...locks] });
   let stderr = '';
-  qemu.stderr.on('data', (text) => (stderr = `${stderr}${text}`.slice(-STDERR_CHARS)));
+  qemu.stderr?.on('data', (text) => (stderr = `${stderr}${text}`.slice(-STDERR_CHARS)));
   const end = new Promise<SdbcError>((done) => {
     qemu.on('error', (error) => done(cannotRun('qemu-nbd', error)));
     qemu.on('close', () => done(qemuFailure(image, stderr)));
@@ -71,9 +91,10 @@ async function connectWhenReady(path: string, signal: AbortSignal): Promise<Conn
   }
 }
 
-async function keep({ image, timedFile }: KeeperOrder, directory: string): Promise<void> {
+async function keep(order: KeeperOrder, directory: string): Promise<void> {
+  const { image } = order;
   const socket = join(directory, 's');
-  const undoOpening = noteTime(timedFile);
+  const undoOpening = noteTime(order);
   const qemu = startQemu(image, socket);
   const failed = new AbortController();
   void qemu.end.then((failure) => failed.abort(failure));
@@ -93,7 +114,7 @@ async function keep({ image, timedFile }: KeeperOrder, directory: string): Promi
   await report({ socket });
   await Promise.race([released, qemu.end]);
   if (failed.signal.aborted) return;
-  const undoClosing = noteTime(timedFile);
+  const undoClosing = noteTime(order);
   qemu.stop('SIGTERM');
   // Ceph's client waits for ever for a cluster that is away, and has no tables to write.
   if (isRbd(image.source)) setTimeout(() => qemu.stop('SIGKILL'), OPEN_TIMEOUT_MS);

@@ -1,7 +1,7 @@
 // Connections to a qemu-nbd of our own, which is started afresh for each.
 //
-// Two bytes of an image file are locked beside those that qemu locks: one by the keeper, and one by the sdbc that wants
-// it. The first without the second means that the image is about to be free, and is worth waiting for.
+// Two bytes of an image file are locked beside those of its lock: one by the keeper and its qemu-nbd, and one by the sdbc
+// that wants it. The first without the second means that the image is about to be free, and is worth waiting for.
 import type { ChildProcess } from 'node:child_process';
 import { open, type FileHandle } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -20,15 +20,13 @@ const POLL_MS = 5;
 
 export interface KeeperOrder {
   readonly image: QemuImage;
-  /** The file whose modification time is to show only guest writes. */
-  readonly timedFile?: string;
 }
 
 export type KeeperReport = { readonly socket: string } | { readonly code: ErrnoCode; readonly message: string };
 
-/** A Ceph image has no file, so its two bytes are in the keeper's program, at a place that its name gives. */
-function signsOf(source: string): { path: string | URL; keptByte: number; wantedByte: number } {
-  const [path, keptByte] = isRbd(source) ? [KEEPER, (crc32(parseRbd(source).identity) >>> 1) * 2] : [source, 300];
+/** A Ceph image has no file, so its two bytes are in the root directory, which stays, at a place that its name gives. */
+function signsOf(source: string): { path: string; keptByte: number; wantedByte: number } {
+  const [path, keptByte] = isRbd(source) ? ['/', (crc32(parseRbd(source).identity) >>> 1) * 2] : [source, 300];
   return { path, keptByte, wantedByte: keptByte + 1 };
 }
 
@@ -46,25 +44,34 @@ export async function awaitOrphan(source: string): Promise<void> {
   }
 }
 
+/** Two writers would ruin a format's tables, and a lock that was kept for us says nothing of an orphan. */
+async function expectNoOtherQemu(source: string, kept: FileHandle): Promise<void> {
+  if (!(await isByteLocked(kept.fd, signsOf(source).keptByte))) return;
+  throw new SdbcError('EBUSY', 'it is in use by the qemu-nbd of another sdbc; wait for that one, or stop it');
+}
+
 export class QemuNbd implements Dialer {
   private keeper: { process: ChildProcess; exited: Promise<unknown> } | undefined;
   private wanted: FileHandle | undefined;
+  private isAbandoned = false;
 
   constructor(
-    private readonly order: KeeperOrder,
-    /** Throws ESTALE if another image has taken this one's place. */
-    private readonly checkSame?: () => Promise<void>,
+    /** Asked for each start. Throws ESTALE if another image has taken this one's place. */
+    private readonly findImage: () => Promise<QemuImage>,
+    /** The file, with its lock. A Ceph image has none. */
+    private readonly locked?: FileHandle,
   ) {}
 
   async dial(signal: AbortSignal): Promise<Connection> {
     // With the old one gone, none of its writes can land late.
     await this.close();
-    await this.checkSame?.();
-    const keeper = await this.startKeeper();
+    if (this.isAbandoned) throw new SdbcError('ESTALE', 'the image has been given up');
+    const image = await this.findImage();
+    const keeper = await this.startKeeper(image);
     const report = await new Promise<KeeperReport>((resolve) => {
       const vanish = (): void => resolve({ code: 'EIO', message: 'the keeper of qemu-nbd ended early; try again' });
       keeper.once('message', resolve).once('disconnect', vanish).on('error', vanish);
-      keeper.send(this.order, () => {});
+      keeper.send({ image } satisfies KeeperOrder, () => {});
     });
     if ('code' in report) throw new SdbcError(report.code, report.message);
     const connection = await Connection.open({ endpoint: { path: report.socket }, exportName: '' }, signal);
@@ -79,26 +86,35 @@ export class QemuNbd implements Dialer {
     this.keeper = this.wanted = undefined;
     keeper?.process.ref();
     if (keeper?.process.connected) keeper.process.disconnect();
-    await wanted?.close();
+    await wanted?.close().catch(() => {});
     await keeper?.exited;
   }
 
-  private async startKeeper(): Promise<ChildProcess> {
-    const { source } = this.order.image;
+  /** Ends qemu-nbd before it can write its tables into a file that holds something else now. */
+  abandon(): void {
+    this.isAbandoned = true;
+    const keeper = this.keeper?.process;
+    if (keeper?.pid && keeper.exitCode === null && keeper.signalCode === null) signalGroup(keeper.pid, 'SIGKILL');
+  }
+
+  private async startKeeper({ source, readOnly }: QemuImage): Promise<ChildProcess> {
     const { path, keptByte, wantedByte } = signsOf(source);
     let kept: FileHandle | undefined;
     try {
       await awaitOrphan(source);
+      kept = await open(path, 'r');
+      if (this.locked && !readOnly) await expectNoOtherQemu(source, kept);
       await lockByte((this.wanted = await open(path, 'r')).fd, wantedByte);
-      await lockByte((kept = await open(path, 'r')).fd, keptByte);
+      await lockByte(kept.fd, keptByte);
       // Its own process group, so that Ctrl-C does not end qemu-nbd before the cache has drained.
       const keeper = startHelper(KEEPER, {
         detached: true,
         execArgv: ['--max-semi-space-size=1'],
-        stdio: ['ignore', 'ignore', 'ignore', 'ipc', kept.fd],
+        stdio: ['ignore', 'ignore', 'ignore', 'ipc', kept.fd, this.locked?.fd ?? 'ignore'],
       });
       const exited = new Promise((resolve) => keeper.once('exit', resolve).on('error', resolve));
-      keeper.once('exit', (status) => status !== 0 && stopGroup(keeper.pid as number));
+      // A qemu-nbd that has lost its keeper is stopped, and then replaced like one that has crashed.
+      keeper.once('exit', (status) => status !== 0 && signalGroup(keeper.pid as number, 'SIGTERM'));
       this.keeper = { process: keeper, exited };
       return keeper;
     } finally {
@@ -107,10 +123,9 @@ export class QemuNbd implements Dialer {
   }
 }
 
-/** A qemu-nbd that has lost its keeper is stopped, and then replaced like one that has crashed. */
-function stopGroup(leaderPid: number): void {
+function signalGroup(leaderPid: number, signal: NodeJS.Signals): void {
   try {
-    process.kill(-leaderPid, 'SIGTERM');
+    process.kill(-leaderPid, signal);
   } catch {
     // It has gone already.
   }

@@ -10,6 +10,10 @@ import { isRbd } from '../rbd.js';
 export const OPEN_TIMEOUT_MS = 30_000;
 export const INSTALL_QEMU = 'install qemu-utils (Debian, Ubuntu), qemu-img (Fedora) or qemu (Homebrew)';
 
+// What the keeper, and its qemu-nbd, inherit: the sign that the image is being kept, and the locked file, if it is one.
+export const SIGN_FD = 4;
+export const IMAGE_FD = 5;
+
 export interface QemuImage {
   /** An absolute path, which qemu never takes for a protocol or an option, or `rbd:...`. */
   readonly source: string;
@@ -27,7 +31,10 @@ export function tooSlow(): SdbcError {
 }
 
 /** From what a program printed before it gave up. */
-export function qemuFailure({ source, format }: QemuImage, stderr: string): SdbcError {
+export function qemuFailure(
+  { source, format = 'an image' }: { source: string; format?: string },
+  stderr: string,
+): SdbcError {
   if (/Failed to (get .*lock|lock byte)/.test(stderr)) {
     return new SdbcError('EBUSY', 'it is in use by another sdbc or by qemu; stop that one first');
   }
@@ -39,6 +46,7 @@ export function qemuFailure({ source, format }: QemuImage, stderr: string): Sdbc
     Buffer.from(
       line
         .replace(/^qemu-\w+: /, '')
+        .replace(/^Failed to blk_new_open '.*?file\.locking=off': /, '')
         .split(`'${source}': `)
         .pop() as string,
     ),
@@ -47,17 +55,32 @@ export function qemuFailure({ source, format }: QemuImage, stderr: string): Sdbc
   return new SdbcError('EIO', `qemu says: ${words || 'nothing'}; ${cure}`);
 }
 
-/** The size of the disk within an image. Takes no lock. */
-export async function measure(image: QemuImage): Promise<number> {
-  const words = ['info', '--force-share', '--output=json', '-f', image.format, '--', image.source];
+/** What `qemu-img info` says, as far as it matters here. */
+export interface QemuInfo {
+  readonly 'virtual-size': number;
+  readonly 'full-backing-filename'?: string;
+  readonly 'backing-filename-format'?: string;
+  readonly 'format-specific'?: { data: { 'data-file'?: string; extents?: { filename: string }[] } };
+}
+
+/** Takes no lock, and opens no backing file. Without a format, qemu guesses. */
+export async function inspect(source: string, format: string | undefined): Promise<QemuInfo> {
+  const words = ['info', '--force-share', '--output=json', ...(format ? ['-f', format] : []), '--', source];
   try {
     const { stdout } = await promisify(execFile)('qemu-img', words, {
+      // Where qemu-nbd will look for a relative name.
+      cwd: '/',
       timeout: OPEN_TIMEOUT_MS,
       killSignal: 'SIGKILL',
     });
-    return (JSON.parse(stdout) as { 'virtual-size': number })['virtual-size'];
+    return JSON.parse(stdout) as QemuInfo;
   } catch (error) {
     const { syscall, killed, stderr = '' } = error as { syscall?: string; killed?: boolean; stderr?: string };
-    throw syscall ? cannotRun('qemu-img', error) : killed ? tooSlow() : qemuFailure(image, stderr);
+    throw syscall ? cannotRun('qemu-img', error) : killed ? tooSlow() : qemuFailure({ source, format }, stderr);
   }
+}
+
+/** The size of the disk within an image. */
+export async function measure({ source, format }: QemuImage): Promise<number> {
+  return (await inspect(source, format))['virtual-size'];
 }

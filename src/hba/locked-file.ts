@@ -1,0 +1,105 @@
+// An image file or block device that is open and locked, and followed through renames.
+import { constants, type Stats } from 'node:fs';
+import { open, readlink, stat, type FileHandle } from 'node:fs/promises';
+import { codeOf, quote, SdbcError } from '../os/errors.js';
+import { traitsOf } from '../os/filesystem-traits.js';
+import { CLAIM_DEVICE_FLAG } from '../os/image-file.js';
+import { lockImage } from '../os/lock.js';
+import { lastNameIn } from '../os/paths.js';
+import { describeImage, explain, keyOf, type ImageInfo } from './image.js';
+
+export interface LockOptions {
+  readonly readOnly: boolean;
+  /** False where another process does the writing. */
+  readonly isWrittenHere: boolean;
+  readonly testForOthers: boolean;
+}
+
+export class LockedFile {
+  readonly isDevice: boolean;
+  /** The device number of the mount that it was opened through. */
+  readonly filesystem: number;
+  private realPath: string;
+
+  private constructor(
+    readonly handle: FileHandle,
+    private readonly info: ImageInfo,
+    private readonly opened: Stats,
+    /** Whether the kernel itself knows all about it: then an fstat is exact, and never waits. */
+    readonly isLocal: boolean,
+  ) {
+    this.isDevice = info.kind === 'device';
+    this.filesystem = opened.dev;
+    this.realPath = info.realPath;
+  }
+
+  static async open(path: string, { readOnly, isWrittenHere, testForOthers }: LockOptions): Promise<LockedFile> {
+    const info = await describeImage(path, { readOnly });
+    const isDevice = info.kind === 'device';
+    let handle: FileHandle | undefined;
+    try {
+      const isLocal = isDevice || traitsOf(info.realPath, (await stat(info.realPath, { bigint: true })).dev).isLocal;
+      if (!isLocal && !readOnly) await expectWritableInPlace(path, info.realPath);
+      const writing = constants.O_RDWR | (isDevice ? CLAIM_DEVICE_FLAG : 0);
+      handle = await openSame(info, isWrittenHere && !readOnly ? writing : constants.O_RDONLY);
+      if (!(await lockImage(handle.fd, readOnly, testForOthers))) throw inUse(path);
+      return new LockedFile(handle, info, await handle.stat(), isLocal);
+    } catch (error) {
+      await handle?.close().catch(() => {});
+      throw await explain(path, error);
+    }
+  }
+
+  /** For a lock that was taken without the test. */
+  async expectNoOthers(readOnly: boolean): Promise<void> {
+    if (!(await lockImage(this.handle.fd, readOnly, true))) throw inUse(this.realPath);
+  }
+
+  /** Another descriptor, without the lock. */
+  openAgain(flags: number): Promise<FileHandle> {
+    return openSame(this.info, flags);
+  }
+
+  /** Where it is now, or else where it was last seen. */
+  async locate(): Promise<string> {
+    const named = lastNameIn(await readlink(`/proc/self/fd/${this.handle.fd}`).catch(() => this.realPath));
+    if (named === this.realPath) return named;
+    // The name of a file on a detached mount starts at that mount's root, and so leads elsewhere.
+    const there = await stat(named).catch(() => undefined);
+    if (there?.dev === this.opened.dev && there.ino === this.opened.ino) this.realPath = named;
+    return this.realPath;
+  }
+
+  /** False where that is not known. */
+  async isDeleted(): Promise<boolean> {
+    return this.opened.nlink > 0 && (await this.handle.stat().catch(() => undefined))?.nlink === 0;
+  }
+}
+
+function inUse(path: string): SdbcError {
+  return new SdbcError('EBUSY', `image ${quote(path)} is in use by another sdbc or by qemu: stop that one first`);
+}
+
+async function openSame({ realPath, key }: ImageInfo, flags: number): Promise<FileHandle> {
+  const handle = await open(realPath, flags);
+  try {
+    if (keyOf(await handle.stat({ bigint: true })) === key) return handle;
+    throw new SdbcError('EAGAIN', `image ${quote(realPath)} was replaced while it was being opened: try again`);
+  } catch (error) {
+    await handle.close().catch(() => {});
+    throw error;
+  }
+}
+
+/** A filesystem that can only upload whole files opens one for writing, and then refuses to read or close it. */
+async function expectWritableInPlace(path: string, realPath: string): Promise<void> {
+  const handle = await open(realPath, constants.O_RDWR);
+  try {
+    await handle.read(Buffer.alloc(1), 0, 1, 0).finally(() => handle.close());
+  } catch (cause) {
+    if (!['EPERM', 'EBADF', 'ENOTSUP', 'EOPNOTSUPP', 'ENOSYS', 'ESPIPE'].includes(codeOf(cause))) throw cause;
+    const cure = 'use --read-only, or give that filesystem a write cache (rclone: --vfs-cache-mode writes)';
+    const what = `image ${quote(path)} is on a filesystem that cannot write a file in place`;
+    throw new SdbcError('ENOTSUP', `${what}: ${cure}`, { cause });
+  }
+}

@@ -1,0 +1,39 @@
+// The other files that qemu opens for an image: backing files, a qcow2's data file and a vmdk's extents.
+import { resolve } from 'node:path';
+import { isNbdUri } from '../nbd/uri.js';
+import { localPathOf } from '../source.js';
+import { inspect, type QemuInfo } from './tools.js';
+
+/** Checks each before anything opens it as a backing file. What qemu cannot read is left for qemu-nbd to refuse. */
+export async function checkDependencies(top: QemuInfo, check: (path: string) => Promise<void>): Promise<void> {
+  const visited = new Set<string>();
+  for (let info: QemuInfo | undefined = top; info;) {
+    const { 'data-file': dataFile, extents = [] } = info['format-specific']?.data ?? {};
+    const backing: string | undefined = info['full-backing-filename'];
+    const names = [dataFile, backing, ...extents.map(({ filename }) => filename)].filter((name) => name !== undefined);
+    for (const path of names.flatMap(pathsIn)) await check(path);
+    if (backing === undefined || !backing.startsWith('/') || visited.has(backing)) return;
+    visited.add(backing);
+    const format: string | undefined = info['backing-filename-format'];
+    info = format === 'raw' ? undefined : await inspect(backing, format).catch(() => undefined);
+  }
+}
+
+/** A name is a path, or starts with a protocol. */
+function pathsIn(name: string): string[] {
+  if (name.startsWith('json:')) {
+    const values = name.matchAll(/"(?:[\w.]*\.)?(?:filename|path)"\s*:\s*("(?:[^"\\]|\\.)*")/g);
+    return [...values].flatMap(([, text]) => pathsIn(JSON.parse(text) as string));
+  }
+  if (isNbdUri(name)) return socketIn(name);
+  const path = name.replace(/^(file|host_device):/, '');
+  return /^[^/]*:/.test(path) && path === name ? [] : [path.startsWith('/') ? path : resolve('/', path)];
+}
+
+function socketIn(uri: string): string[] {
+  try {
+    return [localPathOf(uri)].filter((path) => path !== undefined);
+  } catch {
+    return []; // qemu knows more kinds than we do.
+  }
+}

@@ -1,0 +1,66 @@
+import { SdbcError } from '../../os/errors.js';
+
+/** What depends on the answer, which decides how recent it has to be. */
+export type Stake =
+  /** Data that has been read. */
+  | 'data'
+  /** Zeros that have been read, which is also what a cut leaves behind. */
+  | 'zeros'
+  | 'change'
+  /** A promise of durability, or a change that would hide a cut. */
+  | 'proof';
+
+/** Looks out for what others do to one open image. */
+export interface ImageWatch {
+  /** For a read that may neither wait nor cost much. False says nothing. */
+  seemsWellAtOnce(): boolean;
+  /** False may be a false alarm. */
+  seemsWell(stake: Stake): boolean | Promise<boolean>;
+  /** With no change under way: what has become of the image, in words, or nothing. */
+  examine(isOverwritten: () => Promise<boolean>): Promise<string | undefined>;
+  /** Whether the next look has to be exact, if this change is to follow. */
+  couldHideCut(endBytes: number): boolean;
+  readonly changes: OwnChanges;
+}
+
+/** What tells our own changes from a stranger's. */
+export class OwnChanges {
+  begun = 0;
+  ended = 0;
+  /** Where the last write ended. */
+  lastEndBytes = 0;
+
+  /** Whether any change was under way at some time since `ended` had this value. */
+  anySince(ended: number): boolean {
+    return this.begun > ended;
+  }
+}
+
+export const Loss = {
+  SHRUNK: 'has been made shorter',
+  DELETED: 'has been deleted or replaced',
+  REPLACED: 'has been replaced by another',
+  OVERWRITTEN: 'has been overwritten',
+} as const;
+
+/** The image is gone for good. */
+export class ImageLost extends SdbcError {
+  constructor(what: string) {
+    super('ESTALE', `the image ${what} while it was in use; check it, and attach it anew`);
+  }
+}
+
+type BlockReader = (block: number, into: Uint8Array) => Promise<void>;
+
+/** The layer that knows what the image should hold: see ImageGuard. */
+export interface ContentGuard {
+  changeSeenBy(read: BlockReader): Promise<string | undefined>;
+  isOverwritten(read: BlockReader): Promise<boolean>;
+  lost(error: SdbcError): void;
+}
+
+export const PAGE_BYTES = 4096;
+
+export function blockReaderOf(medium: { read(offsetBytes: number, data: Uint8Array[]): Promise<void> }): BlockReader {
+  return (block, into) => medium.read(block * PAGE_BYTES, [into]);
+}

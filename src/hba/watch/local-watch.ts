@@ -1,0 +1,91 @@
+// Watches over what the kernel knows all about. Asking takes a microsecond or two and never waits, so every call does.
+import { fstatSync, type Stats } from 'node:fs';
+import { deviceSizeNow } from '../../os/image-file.js';
+import { Loss, OwnChanges, type ImageWatch } from './image-watch.js';
+
+/** A quick read costs no more than a look, so those share one for this long. */
+const QUICK_TRUST_MS = 0.5;
+
+abstract class InstantWatch implements ImageWatch {
+  readonly changes = new OwnChanges();
+  private trustedUntilMs = 0;
+
+  abstract seemsWell(): boolean;
+  abstract examine(isOverwritten: () => Promise<boolean>): Promise<string | undefined>;
+
+  seemsWellAtOnce(): boolean {
+    const nowMs = performance.now();
+    if (nowMs < this.trustedUntilMs) return true;
+    if (!this.seemsWell()) return false;
+    this.trustedUntilMs = nowMs + QUICK_TRUST_MS;
+    return true;
+  }
+
+  couldHideCut(): boolean {
+    return false;
+  }
+}
+
+export class LocalFileWatch extends InstantWatch {
+  private seen: Stats;
+  private seenEnded = 0;
+
+  constructor(
+    private readonly fd: number,
+    /** Of a raw image. A file in one of qemu's formats never shrinks, so it is held to the size that it last had. */
+    private readonly diskBytes?: () => number,
+  ) {
+    super();
+    this.seen = fstatSync(fd);
+  }
+
+  seemsWell(): boolean {
+    const now = fstatSync(this.fd);
+    if (this.lossIn(now) || this.isWrittenByOthers(now)) return false;
+    this.accept(now);
+    return true;
+  }
+
+  async examine(isOverwritten: () => Promise<boolean>): Promise<string | undefined> {
+    const now = fstatSync(this.fd);
+    const loss = this.lossIn(now);
+    if (loss) return loss;
+    const isEmptied = now.blocks === 0 && this.seen.blocks > 0;
+    if (this.isWrittenByOthers(now) && (isEmptied || (await isOverwritten()))) return Loss.OVERWRITTEN;
+    this.accept(now);
+    return undefined;
+  }
+
+  private lossIn({ nlink, size }: Stats): string | undefined {
+    if (nlink === 0 && this.seen.nlink > 0) return Loss.DELETED;
+    return size < (this.diskBytes?.() ?? this.seen.size) ? Loss.SHRUNK : undefined;
+  }
+
+  private isWrittenByOthers({ mtimeMs, blocks }: Stats): boolean {
+    const differs = mtimeMs !== this.seen.mtimeMs || (blocks === 0 && this.seen.blocks > 0);
+    return differs && !this.changes.anySince(this.seenEnded);
+  }
+
+  private accept(now: Stats): void {
+    this.seen = now;
+    this.seenEnded = this.changes.ended;
+  }
+}
+
+/** A device has no time of its last change, so only its size can be watched. */
+export class DeviceWatch extends InstantWatch {
+  private readonly sizeBytes: number;
+
+  constructor(private readonly fd: number) {
+    super();
+    this.sizeBytes = deviceSizeNow(fd);
+  }
+
+  seemsWell(): boolean {
+    return deviceSizeNow(this.fd) >= this.sizeBytes;
+  }
+
+  examine(): Promise<string | undefined> {
+    return Promise.resolve(this.seemsWell() ? undefined : Loss.SHRUNK);
+  }
+}
