@@ -18,7 +18,7 @@ export interface OptionSpec {
 export interface CommandSpec {
   readonly summary: string;
   readonly aliases?: readonly string[];
-  /** Operands in order. One of them may end in `...` and then takes one or more words; `[LAST]` is optional. */
+  /** Operands in order. One of them may end in `...` and then takes one or more words; `[LAST]` and `[LAST...]` are optional. */
   readonly operands: readonly string[];
   readonly options: Readonly<Record<string, OptionSpec>>;
   readonly examples: readonly (readonly [command: string, explanation: string])[];

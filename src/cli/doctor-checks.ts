@@ -91,6 +91,17 @@ function checkKernel(): Finding {
   return warn(`${release()} lets programs notice a server restart; Linux ${SEAMLESS_RESTART_KERNEL} and later hide it`);
 }
 
+async function checkIoFlusher(): Promise<Finding> {
+  const { becomeIoFlusher } = await import('../os/process.js');
+  const refusal = becomeIoFlusher();
+  if (refusal === undefined) return ok('the server may ask never to wait for I/O when memory is short');
+  const cure =
+    refusal === 'EPERM'
+      ? 'mount as root with CAP_SYS_RESOURCE (in a container, add "--cap-add SYS_RESOURCE")'
+      : 'it needs Linux 5.6';
+  return warn(`PR_SET_IO_FLUSHER is refused, so a filesystem on a disk can hang when memory is short; ${cure}`);
+}
+
 function checkSharedMemory(): Finding {
   const { bavail, bsize } = statfsSync('/dev/shm');
   const free = `${formatSize(bavail * bsize)} free`;
@@ -135,6 +146,7 @@ const LINUX_CHECKS: Record<string, Check> = {
   fusermount3: checkFusermount,
   '--allow-other': checkAllowOther,
   kernel: checkKernel,
+  'low memory': checkIoFlusher,
   '/dev/shm': checkSharedMemory,
 };
 

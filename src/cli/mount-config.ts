@@ -1,3 +1,4 @@
+import { resolve } from 'node:path';
 import type { MountConfig, TransportName } from '../daemon/config.js';
 import { quote } from '../os/errors.js';
 import { resolveMountpoint } from '../os/mount.js';
@@ -47,6 +48,7 @@ export function mountConfig({ operands, options }: MountInvocation, platform = p
     safeStore: !options['no-safe-store'],
     faults: options.faults,
     stateDir: stateDirectory(options['state-dir'], platform),
+    storeDir: process.env.SDBC_STORE_DIR ? resolve(process.env.SDBC_STORE_DIR) : undefined,
     pair: pairConfig(options),
     generationDir: optionalPath(options['generation-dir']),
     logLevel: options['log-level'],

@@ -1,8 +1,10 @@
 // What mount(8) and umount(8) run for this type of filesystem. The first argument is the name that it was called by.
 import { parseArgs } from 'node:util';
-import { readStatus, unmountAndWait } from '../daemon/client.js';
+import { readStatus } from '../daemon/client.js';
 import type { MountConfig } from '../daemon/config.js';
 import { mountInBackground } from '../daemon/launch.js';
+import { StillHeld, unmountAndWait } from '../daemon/unmount.js';
+import { codeOf } from '../os/errors.js';
 import { findMount, resolveMountpoint, unmount } from '../os/mount.js';
 import { defaultStateDir } from '../os/state-dir.js';
 import { UsageError } from './command.js';
@@ -58,9 +60,16 @@ async function unmountHelper(args: string[]): Promise<void> {
   if (flags.has('l') || findMount(mountpoint)?.ownerUid !== process.geteuid?.()) {
     return unmount(mountpoint, { lazy: flags.has('l') });
   }
-  await withProgress('Writing', (listener) =>
-    unmountAndWait(mountpoint, { force: flags.has('f'), stateDir: defaultStateDir(), ...listener }),
-  );
+  try {
+    await withProgress('Writing', (listener) =>
+      unmountAndWait(mountpoint, { force: flags.has('f'), stateDir: defaultStateDir(), ...listener }),
+    );
+  } catch (error) {
+    // For umount(8), taking away one of several mounts of a filesystem is no failure, nor is a bind mount of one file.
+    if (error instanceof StillHeld) printLine(error.message);
+    else if (codeOf(error) === 'ENOTDIR') await unmount(mountpoint);
+    else throw error;
+  }
 }
 
 const [calledAs, ...args] = process.argv.slice(2);

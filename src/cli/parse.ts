@@ -60,7 +60,7 @@ function checkOperands(name: string, { operands: expected }: CommandSpec, given:
   if (given.length < expected.filter((operand) => !operand.startsWith('[')).length) {
     throw new UsageError(`${expected[given.length].replace('...', '')} is missing; ${usage}`);
   }
-  if (given.length > expected.length && !expected.some((operand) => operand.endsWith('...'))) {
+  if (given.length > expected.length && !expected.some((operand) => operand.includes('...'))) {
     throw new UsageError(`${quote(given[expected.length])} is one word too many; ${usage}`);
   }
   given.forEach(refuseCarriageReturn);

@@ -6,6 +6,7 @@ type Program = { run(invocation: never): Promise<void> | void };
 export const programs: Readonly<Record<CommandName, () => Promise<Program>>> = {
   mount: () => import('./mount.js'),
   unmount: () => import('./unmount.js'),
+  flush: () => import('./flush.js'),
   create: () => import('./create.js'),
   status: () => import('./status.js'),
   stats: () => import('./stats.js'),

@@ -111,6 +111,15 @@ const table = {
     options: unmountOptions,
     examples: [['sdbc unmount mnt', 'Succeed only when every byte is on its image']],
   },
+  flush: {
+    summary: 'Make what was written durable on the images: of each disk NAME, or of all',
+    operands: ['MOUNTPOINT', '[NAME...]'],
+    options: {},
+    examples: [
+      ['sdbc flush mnt', 'Succeed only when all that was written so far is on its image'],
+      ['sdbc flush mnt os', 'The same for mnt/os alone'],
+    ],
+  },
   create: {
     summary: 'Make a sparse image; never overwrites',
     operands: ['IMAGE', 'SIZE'],

@@ -1,4 +1,4 @@
-import { unmountAndWait } from '../daemon/client.js';
+import { unmountAndWait } from '../daemon/unmount.js';
 import { resolveMountpoint } from '../os/mount.js';
 import { stateDirectory } from './arguments.js';
 import type { Invocation } from './command.js';

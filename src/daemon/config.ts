@@ -34,6 +34,8 @@ export interface MountConfig {
   readonly safeStore: boolean;
   readonly faults: boolean;
   readonly stateDir: string;
+  /** `SDBC_STORE_DIR`, as the command's working directory resolves it. */
+  readonly storeDir?: string;
   readonly pair?: PairConfig;
   /** For the generation records of disks that are not files. */
   readonly generationDir?: string;

@@ -1,12 +1,11 @@
 // Starts a mount, from the command's process.
-import { localPathOf } from '../hba/source.js';
 import { messageOf, quote, SdbcError } from '../os/errors.js';
-import { resolveMountpoint } from '../os/mount.js';
 import { MAX_DISKS } from '../sd/limits.js';
 import type { MountConfig } from './config.js';
 import type { Listener } from './listener.js';
 import { errorOf, type News } from './messages.js';
-import { clearMountpoint, isInside, makeMountpoint } from './mountpoint.js';
+import { clearMountpoint, makeMountpoint } from './mountpoint.js';
+import { refuseHiddenPaths } from './own-mount.js';
 import { takeSupervisor } from './spawn.js';
 
 /** Resolves once the mount works. */
@@ -61,11 +60,12 @@ function tell(listener: Listener, news: News): void {
 
 async function prepare(config: MountConfig, listener: Listener): Promise<() => void> {
   checkImages(config);
+  await refuseHiddenPaths(config);
   await clearMountpoint(config.mountpoint, listener.onNotice);
   return makeMountpoint(config.mountpoint);
 }
 
-function checkImages({ images, mountpoint, stateDir, logFile }: MountConfig): void {
+function checkImages({ images }: MountConfig): void {
   if (images.length > MAX_DISKS) {
     throw new SdbcError('EMFILE', `a mount has at most ${MAX_DISKS} disks, not ${images.length}; use several mounts`);
   }
@@ -74,14 +74,5 @@ function checkImages({ images, mountpoint, stateDir, logFile }: MountConfig): vo
     if (names.has(name))
       throw new SdbcError('EEXIST', `two disks are named ${quote(name)}; choose names with NAME=PATH`);
     names.add(name);
-  }
-  const hidden = [...images.flatMap(({ path }) => localPathOf(path) ?? []), stateDir, logFile ?? '/'].find((path) =>
-    isInside(resolveMountpoint(path), mountpoint),
-  );
-  if (hidden !== undefined) {
-    throw new SdbcError(
-      'EINVAL',
-      `mounting on ${quote(mountpoint)} would hide ${quote(hidden)}; choose another mountpoint`,
-    );
   }
 }

@@ -20,6 +20,8 @@ export interface ServerStart {
   readonly logFile: string | null;
   /** `fresh` is a new mount, `gone` none: the server only drains. A number is the protocol version of one to resume. */
   readonly mount: 'fresh' | 'gone' | number;
+  /** The kernel transport's mount, as `MAJOR:MINOR`. It may have left the mountpoint, and live on as a copy. */
+  readonly device?: string;
   /** After a restart. */
   readonly settings?: Settings;
   /** The images whose locks the supervisor has kept, each with a path that reaches it even after a rename. */

@@ -1,12 +1,15 @@
 // The serving process. Anything unforeseen kills it, which is safe: the supervisor starts another on the same store.
 import { SdbcError } from '../os/errors.js';
-import { exitAtOnce } from '../os/process.js';
+import { becomeIoFlusher, exitAtOnce } from '../os/process.js';
+import { removeFromUtab } from '../os/utab.js';
 import { LazyLog, STDERR } from './log.js';
 import { failureOf, PROTOCOL_VERSION, sendToParent, RESULT_FD, type Failure } from './messages.js';
 import { Server } from './server.js';
 import { SupervisorLink } from './supervisor-link.js';
 import { writeResult } from './unmount-result.js';
 
+// A supervisor of an earlier version has not done this.
+becomeIoFlusher();
 const link = new SupervisorLink();
 const start = await link.start;
 const log = new LazyLog({ fd: STDERR, path: start.logFile }, start.config.logLevel, 'server');
@@ -21,7 +24,7 @@ setInterval(() => {}, 2 ** 30);
 let failure: Failure | undefined;
 try {
   if (start.version !== PROTOCOL_VERSION) {
-    throw new SdbcError('EPROTO', 'sdbc was upgraded while this mount ran; mount again, which recovers its data');
+    throw new SdbcError('EPROTO', 'sdbc was replaced by a version that cannot carry on with this mount');
   }
   // TLS is slow to load, and a restart's pause is short only without it.
   const makePair = start.config.pair && (await import('./pairing.js')).pairMaker(start.config, start.config.pair);
@@ -31,6 +34,7 @@ try {
   failure = failureOf(error);
 }
 log.flush();
+removeFromUtab(start.config.mountpoint);
 if (!process.connected) {
   if (failure) log.logger.error(failure.message);
   writeResult(RESULT_FD, start.config, failure);

@@ -8,11 +8,12 @@ import { MountTree } from '../fs/mount-tree.js';
 import { Volumes } from '../fs/volumes.js';
 import type { Pair } from '../mirror/pair.js';
 import { Unpaired } from '../mirror/unpaired.js';
+import { isDisconnected } from '../os/descriptors.js';
 import { messageOf } from '../os/errors.js';
-import { findMount, unmount } from '../os/mount.js';
+import { findMount } from '../os/mount.js';
+import { addToUtab } from '../os/utab.js';
 import { BLOCK_BYTES } from '../sd/blocks.js';
 import type { SdEvent } from '../sd/events.js';
-import { whileProgressing } from '../sd/patience.js';
 import type { MountConfig } from './config.js';
 import type { LazyLog, Logger } from './log.js';
 import { FUSE_FD, HANDLES_FD, sendToParent, STORE_FD, type ServerStart } from './messages.js';
@@ -20,10 +21,10 @@ import { MountStorage } from './mount-storage.js';
 import { MountDisks } from './mount-disks.js';
 import type { PairMaker } from './pairing.js';
 import { recoverCommand } from './recover.js';
+import { Stopper } from './stopper.js';
 import type { SupervisorLink } from './supervisor-link.js';
+import { DRAIN_SIGNAL } from './unmount-result.js';
 
-/** How long a disk that makes no progress delays the unmount. It gets more time after that. */
-const STOP_PATIENCE_MS = 3000;
 const PROGRESS_INTERVAL_MS = 100;
 
 export class Server {
@@ -35,7 +36,6 @@ export class Server {
   private readonly tree: MountTree;
   /** Null until the mount works. */
   private mountDevice: string | undefined | null = null;
-  private stopping = false;
 
   constructor(
     private readonly start: ServerStart,
@@ -124,34 +124,24 @@ export class Server {
       const { mountNative } = await import('../fuse/native/index.js');
       ({ closed } = await mountNative(this.tree, { mountpoint, allowOther, onError }));
     }
-    this.mountDevice = findMount(mountpoint)?.device;
+    this.mountDevice = this.start.device ?? findMount(mountpoint)?.device;
+    try {
+      addToUtab(mountpoint);
+    } catch (error) {
+      this.reporter().warn(
+        `umount of an absolute path will not wait for the data (${messageOf(error)}); use sdbc unmount`,
+      );
+    }
     await sendToParent({ type: 'ready', resumeMinor });
     for (const { disk } of this.volumes.all()) if (disk.io) this.logEvent({ event: 'attached', cd: disk.cd });
     this.log.info({ mountpoint, transport, disks: this.volumes.all().length }, 'serving');
-    this.link.onStop = () => void this.stop();
-    if (this.link.stopWanted) void this.stop();
-    await closed;
-    this.stopping = true;
-  }
-
-  /** Drains, and then unmounts. What cannot be drained is dealt with once the mount has gone. */
-  private async stop(): Promise<void> {
-    if (this.stopping) return;
-    this.stopping = true;
-    void sendToParent({ type: 'stopping', stopping: true });
-    this.log.info('draining the cache, to unmount');
-    const drains = this.volumes.all().map(({ disk, file }) => whileProgressing(disk, STOP_PATIENCE_MS, file.sync()));
-    await Promise.allSettled(drains);
-    try {
-      // After a lazy unmount from outside, what is there now is someone else's.
-      const { mountpoint } = this.config;
-      if (findMount(mountpoint)?.device !== this.mountDevice) throw new Error('programs still use the unmounted disks');
-      await unmount(mountpoint);
-    } catch (error) {
-      this.log.warn(`${messageOf(error)}; the mount stays up`);
-      this.stopping = false;
-      void sendToParent({ type: 'stopping', stopping: false });
-    }
+    let isClosed = false;
+    const isConnected = (): boolean => !isClosed && !(transport === 'kernel' && isDisconnected(FUSE_FD));
+    const stopper = new Stopper({ mountpoint, device: this.mountDevice, isConnected }, this.volumes, this.log);
+    process.on(DRAIN_SIGNAL, () => void stopper.drainAndReport());
+    this.link.onStop = () => void stopper.stop();
+    if (this.link.stopWanted) void stopper.stop();
+    await closed.finally(() => (isClosed = true));
   }
 
   private facts(): MountFacts {

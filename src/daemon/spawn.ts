@@ -8,12 +8,16 @@ const ORIGINALS_VARIABLE = 'SDBC_ORIGINAL_ENVIRONMENT';
 
 let spare: ChildProcess | undefined;
 
+export function programOf(name: 'supervisor' | 'server'): URL {
+  return new URL(`./${name}-main.js`, import.meta.url);
+}
+
 export function forkOwn(name: 'supervisor' | 'server', options: ForkOptions): ChildProcess {
   const users = usersEnvironment();
   const changes = { ...options.env, [UNUSED_VARIABLE]: undefined };
   const originals = Object.keys(changes).map((variable) => [variable, users[variable]]);
   const env = { ...users, ...changes, [ORIGINALS_VARIABLE]: JSON.stringify(originals) };
-  return fork(new URL(`./${name}-main.js`, import.meta.url), [], { cwd: '/', ...options, env });
+  return fork(programOf(name), [], { cwd: '/', ...options, env });
 }
 
 /** The environment as `sdbc mount` found it, for a command of the user's. */

@@ -1,13 +1,16 @@
 // Holds what must outlive a server: the mount, the safe store, the images' locks and the settings. It never serves
 // I/O itself, so little can go wrong here.
 import type { ChildProcess } from 'node:child_process';
-import { closeSync, fstatSync } from 'node:fs';
+import { closeSync, existsSync, fstatSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { fileURLToPath } from 'node:url';
 import { createSafeStore, destroy, placesFor, reserveFirstPages, type StoreFile } from '../cache/store/place.js';
 import { HANDLE_TABLE_BYTES } from '../fs/handle-table.js';
 import { isDisconnected } from '../os/descriptors.js';
 import { messageOf, quote, SdbcError } from '../os/errors.js';
 import { findMount, isDeadMount, mountFuseDevice, resolveMountpoint, unmount } from '../os/mount.js';
-import { createSharedMemory } from '../os/process.js';
+import { becomeIoFlusher, createSharedMemory } from '../os/process.js';
+import { removeFromUtab } from '../os/utab.js';
 import type { Settings } from './carried-over.js';
 import type { MountConfig } from './config.js';
 import { HeldLocks } from './held-locks.js';
@@ -22,12 +25,16 @@ import {
   type ServerStart,
   type ToServer,
 } from './messages.js';
-import { forkOwn } from './spawn.js';
-import { createResultFile, writeResult } from './unmount-result.js';
+import { keepOutOfMount } from './own-mount.js';
+import { forkOwn, programOf } from './spawn.js';
+import { createResultFile, DRAIN_SIGNAL, writeResult } from './unmount-result.js';
 
 /** A crash loop is this many servers in a row that each serve for less than SHORT_LIFE_MS. */
 const CRASH_LOOP_LENGTH = 16;
 const SHORT_LIFE_MS = 1000;
+/** An upgrade takes the package away for a moment. */
+const UPGRADE_PATIENCE_MS = 5000;
+const UPGRADE_POLL_MS = 100;
 const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 /** A disk takes at most 16 threads, so hung disks leave some for the others. They share few heaps, to stay small. */
 const SERVER_ENVIRONMENT = { UV_THREADPOOL_SIZE: '128', MALLOC_ARENA_MAX: '2' };
@@ -41,6 +48,7 @@ export class Supervisor {
   private lazyLog!: LazyLog;
   private store: StoreFile | undefined;
   private fuseFd: number | undefined;
+  private device: string | undefined;
   private resultFd!: number;
   private handlesFd: number | undefined;
   private readonly locks = new HeldLocks();
@@ -48,6 +56,8 @@ export class Supervisor {
   private settings: Settings | undefined;
   private resumeMinor: number | undefined;
   private readyMs = Infinity;
+  /** Whether the store had no name when the last server died, so that recovery cannot find it. */
+  private storeWasLost = false;
   private mounted = false;
   private stopWanted = false;
 
@@ -61,6 +71,8 @@ export class Supervisor {
   async run(): Promise<void> {
     const stop = (): void => this.stop();
     for (const signal of STOP_SIGNALS) process.on(signal, stop);
+    const passOn = (): void => void this.server?.kill(DRAIN_SIGNAL);
+    process.on(DRAIN_SIGNAL, passOn);
     this.logTarget = openLog(this.config, this.foreground);
     this.lazyLog = new LazyLog(this.logTarget, this.config.logLevel, 'supervisor');
     this.resultFd = createResultFile(this.config);
@@ -75,12 +87,14 @@ export class Supervisor {
       throw error;
     } finally {
       await this.dropMount();
+      removeFromUtab(this.config.mountpoint);
       // The first server took no write, and its own leftovers stay where they were.
       if (this.store && !this.mounted) destroy(this.store);
       writeResult(this.resultFd, this.config, failure);
       this.lazyLog.flush();
       this.logTarget.close();
       for (const signal of STOP_SIGNALS) process.off(signal, stop);
+      process.off(DRAIN_SIGNAL, passOn);
     }
   }
 
@@ -95,6 +109,10 @@ export class Supervisor {
 
   private async setUp(): Promise<void> {
     const { config } = this;
+    // Here, so that every thread of every server and helper inherits it.
+    becomeIoFlusher();
+    const changed = await keepOutOfMount(config);
+    if (changed.length > 0) this.log.info(`ignoring what lies under the mountpoint in ${changed.join(', ')}`);
     if (config.safeStore) {
       const first = config.images[0].path;
       const names = {
@@ -112,12 +130,15 @@ export class Supervisor {
 
   private async keepServing(): Promise<void> {
     let mount: ServerStart['mount'] = 'fresh';
-    for (let shortLives = 0; ; mount = await this.mountForRestart()) {
+    for (let shortLives = 0; ;) {
       this.readyMs = Infinity;
       const ending = await this.runServer(mount);
       if (!('crash' in ending)) {
         if (!ending.failure) return;
-        throw errorOf(ending.failure);
+        // A server that had no mount to serve is never ready, and has dealt with its data if it has removed the store.
+        const couldNotResume = this.mounted && this.readyMs === Infinity && (mount !== 'gone' || !this.storeIsRemoved);
+        if (!couldNotResume) throw errorOf(ending.failure);
+        throw await this.giveUp(`the server died, and the next could not start: ${ending.failure.message}`);
       }
       const crash = `the server died (${ending.crash})`;
       const seeLog = this.logTarget.path === null ? '' : `; see ${quote(this.logTarget.path)}`;
@@ -125,14 +146,35 @@ export class Supervisor {
       if (!this.store) {
         throw new SdbcError('EIO', `${crash}, and with --no-safe-store its unsynced writes are lost; check the images`);
       }
+      this.storeWasLost = this.storeIsRemoved;
       shortLives = performance.now() - this.readyMs < SHORT_LIFE_MS ? shortLives + 1 : 0;
-      if (shortLives >= CRASH_LOOP_LENGTH) throw await this.giveUp(`${crash} ${shortLives} times in a row${seeLog}`);
+      if (shortLives >= CRASH_LOOP_LENGTH) {
+        throw await this.giveUp(`crash loop: ${crash} ${shortLives} times in a row${seeLog}`);
+      }
       this.log.warn(`${crash}; restarting it`);
+      try {
+        await awaitServerProgram();
+        mount = await this.mountForRestart();
+      } catch (error) {
+        throw await this.giveUp(`${crash}, and cannot be restarted: ${messageOf(error)}`);
+      }
     }
   }
 
+  private get storeIsRemoved(): boolean {
+    return fstatSync((this.store as StoreFile).fd).nlink === 0;
+  }
+
+  /** The logger and what `giveUp` needs must be in memory before an upgrade or a removal takes it from the disk. */
+  private async loadLastResort(): Promise<void> {
+    const { log } = this;
+    if (!this.store) return;
+    await import('./recover.js');
+    log.debug('ready to write the data out if no server can');
+  }
+
   private async runServer(mount: ServerStart['mount']): Promise<Ending> {
-    const { config, settings } = this;
+    const { config, settings, device } = this;
     const heldLocks = await this.locks.keepOnly(settings?.volumes.filter((v) => v.attached).map((v) => v.path) ?? []);
     const inherited = [this.fuseFd, this.store?.fd, this.handlesFd, this.resultFd].map(
       (fd) => fd ?? ('ignore' as const),
@@ -148,7 +190,7 @@ export class Supervisor {
       else this.hear(server, message);
     });
     const paths = { storePath: this.store?.path ?? null, logFile: this.logTarget.path };
-    this.send({ type: 'start', version: PROTOCOL_VERSION, config, ...paths, mount, settings, heldLocks });
+    this.send({ type: 'start', version: PROTOCOL_VERSION, config, ...paths, mount, device, settings, heldLocks });
     if (this.stopWanted) this.send({ type: 'stop' });
     // Not at 'exit': what a server said before it died must be heard first.
     const crash = await new Promise<string>((resolve) => {
@@ -168,8 +210,10 @@ export class Supervisor {
     } else if (message.type === 'ready') {
       this.resumeMinor = message.resumeMinor;
       this.readyMs = performance.now();
-      if (!this.mounted) this.onNews(message);
+      if (this.mounted) return;
       this.mounted = true;
+      this.onNews(message);
+      setImmediate(() => void this.loadLastResort().catch(() => {}));
     } else if (!this.mounted) {
       this.onNews(message);
     }
@@ -196,6 +240,7 @@ export class Supervisor {
     this.fuseFd = await mountFuseDevice(this.config.mountpoint, {
       allowOther: this.config.allowOther,
     });
+    this.device = findMount(this.config.mountpoint)?.device;
     this.handlesFd = createSharedMemory(HANDLE_TABLE_BYTES);
   }
 
@@ -203,10 +248,11 @@ export class Supervisor {
   private async dropMount(): Promise<void> {
     const { mountpoint, transport } = this.config;
     const connected = this.fuseFd !== undefined && !isDisconnected(this.fuseFd);
+    const inPlace = connected && findMount(mountpoint)?.device === this.device;
     for (const fd of [this.fuseFd, this.handlesFd]) if (fd !== undefined) closeSync(fd);
-    this.fuseFd = this.handlesFd = this.resumeMinor = undefined;
+    this.fuseFd = this.handlesFd = this.resumeMinor = this.device = undefined;
     // Once ours has been unmounted, what is there belongs to someone else.
-    const ours = transport === 'kernel' ? connected : await this.leftDeadMount();
+    const ours = transport === 'kernel' ? inPlace : await this.leftDeadMount();
     if (ours) await unmount(mountpoint, { lazy: true }).catch((error) => this.log.warn(messageOf(error)));
   }
 
@@ -214,25 +260,31 @@ export class Supervisor {
     return findMount(this.config.mountpoint)?.isSdbc === true && isDeadMount(this.config.mountpoint);
   }
 
-  /** Ends a crash loop with the data on the images, by way of code that has no part in serving. */
+  /** Ends a mount that no server can serve with the data on the images, by way of code that has no part in serving. */
   private async giveUp(why: string): Promise<SdbcError> {
     await this.dropMount();
     await this.locks.keepOnly([]);
-    const { fd } = this.store as StoreFile;
-    const removed = fstatSync(fd).nlink === 0;
-    closeSync(fd);
-    const { recoverMountpoint } = await import('./recover.js');
-    const outcome = await recoverMountpoint(this.config.mountpoint, {
-      stateDir: this.config.stateDir,
-      generationDir: this.config.generationDir,
-      onNotice: (line) => this.log.info(line),
-    }).then(
-      () =>
-        removed
-          ? 'as its safe store had been removed, unsynced writes may be lost'
-          : 'every acknowledged write is on its image',
-      messageOf,
-    );
-    return new SdbcError('EIO', `crash loop: ${why}; the mount has ended, and ${outcome}`);
+    closeSync((this.store as StoreFile).fd);
+    const { mountpoint, stateDir, generationDir } = this.config;
+    const onNotice = (line: string): void => this.log.info(line);
+    const outcome = await import('./recover.js')
+      .then(({ recoverMountpoint }) => recoverMountpoint(mountpoint, { stateDir, generationDir, onNotice }))
+      .then(
+        () =>
+          this.storeWasLost
+            ? 'as its safe store had been removed, unsynced writes may be lost'
+            : 'every acknowledged write is on its image',
+        messageOf,
+      );
+    return new SdbcError('EIO', `${why}; the mount has ended, and ${outcome}`);
+  }
+}
+
+async function awaitServerProgram(): Promise<void> {
+  const deadlineMs = performance.now() + UPGRADE_PATIENCE_MS;
+  for (const path of [process.execPath, fileURLToPath(programOf('server'))]) {
+    for (; !existsSync(path); await sleep(UPGRADE_POLL_MS)) {
+      if (performance.now() > deadlineMs) throw new SdbcError('ENOENT', `${quote(path)} has been removed`);
+    }
   }
 }

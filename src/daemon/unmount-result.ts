@@ -1,16 +1,34 @@
 // How a mount ended, for an `sdbc unmount` that is not its parent. The file is made at the start, so that a full disk
 // cannot keep the result out. The command opens it before it unmounts, and reads it once the mount's processes,
 // which remove it, have gone. Version 1 is a line of JSON, with `failure` unless every byte is on its image.
-import { fstatSync, openSync, readFileSync, statSync, writeSync } from 'node:fs';
+//
+// A bind mount or a container's copy keeps a server alive after the unmount. The command then sends it DRAIN_SIGNAL,
+// and a server that is still connected answers with a `DrainReport`, in JSON behind the room for the result.
+import { fstatSync, ftruncateSync, openSync, readSync, statSync, writeSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { crc32 } from 'node:zlib';
 import { codeOf, describeErrno, quote, SdbcError } from '../os/errors.js';
 import { makePrivateDirectory, PRIVATE_FILE, removeFile } from '../os/files.js';
 import type { Failure } from './messages.js';
 
+/** Ignored by default, so it cannot harm a server that is starting or of an earlier version. */
+export const DRAIN_SIGNAL = 'SIGURG';
+/** A container that is starting has a copy of every mount for a moment. */
+export const HOLDER_GRACE_MS = 3000;
+
 const RESULT_BYTES = 8192;
+const REPORT_BYTES = 8192;
+/** Earlier commands parse the whole file, and must not take a report for a result. */
+const REPORT_PREFIX = 'drain ';
 /** JSON spends at most six bytes on a character. */
 const MAX_MESSAGE_CHARACTERS = 1300;
+
+export interface DrainReport {
+  /** Differs from one drain to the next. */
+  readonly id: string;
+  readonly done: boolean;
+  readonly failure?: Failure;
+}
 
 interface Where {
   readonly stateDir: string;
@@ -30,7 +48,7 @@ export function createResultFile(where: Where): number {
     makePrivateDirectory(where.stateDir);
     removeFile(path);
     const fd = openSync(path, 'wx', PRIVATE_FILE);
-    writeSync(fd, ' '.repeat(RESULT_BYTES));
+    writeSync(fd, ' '.repeat(RESULT_BYTES + REPORT_BYTES));
     return fd;
   } catch (error) {
     const problem = `cannot write in the state directory ${quote(where.stateDir)} (${describeErrno(codeOf(error))})`;
@@ -38,11 +56,20 @@ export function createResultFile(where: Where): number {
   }
 }
 
+function shortened(failure: Failure | undefined): Failure | undefined {
+  return failure && { ...failure, message: failure.message.slice(0, MAX_MESSAGE_CHARACTERS) };
+}
+
+function readText(fd: number, offset: number, lengthBytes: number): string {
+  const bytes = Buffer.alloc(lengthBytes);
+  return bytes.toString('utf8', 0, readSync(fd, bytes, 0, lengthBytes, offset)).trim();
+}
+
 export function writeResult(fd: number, where: Where, failure: Failure | undefined): void {
-  const message = failure?.message.slice(0, MAX_MESSAGE_CHARACTERS);
   const path = mountFile(where, 'verdict');
   try {
-    writeSync(fd, JSON.stringify({ version: 1, failure: failure && { ...failure, message } }), 0);
+    writeSync(fd, JSON.stringify({ version: 1, failure: shortened(failure) }), 0);
+    ftruncateSync(fd, RESULT_BYTES);
     // A newer mount at the same place has made its own.
     if (statSync(path).ino === fstatSync(fd).ino) removeFile(path);
   } catch {
@@ -52,6 +79,25 @@ export function writeResult(fd: number, where: Where, failure: Failure | undefin
 
 /** Nothing if the mount's processes were killed. */
 export function readResult(fd: number): { failure?: Failure } | undefined {
-  const text = readFileSync(fd, 'utf8').trim();
+  const text = readText(fd, 0, RESULT_BYTES);
   return text === '' ? undefined : (JSON.parse(text) as { failure?: Failure });
+}
+
+export function writeDrainReport(fd: number, report: DrainReport): void {
+  const bytes = Buffer.alloc(REPORT_BYTES, ' ');
+  bytes.write(REPORT_PREFIX + JSON.stringify({ ...report, failure: shortened(report.failure) }));
+  try {
+    writeSync(fd, bytes, 0, REPORT_BYTES, RESULT_BYTES);
+  } catch {
+    // The command then says that it got no answer.
+  }
+}
+
+/** Nothing if there is none, or it is being written just now. */
+export function readDrainReport(fd: number): DrainReport | undefined {
+  try {
+    return JSON.parse(readText(fd, RESULT_BYTES, REPORT_BYTES).slice(REPORT_PREFIX.length)) as DrainReport;
+  } catch {
+    return undefined;
+  }
 }

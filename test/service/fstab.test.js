@@ -34,7 +34,7 @@ async function withHelpers(fstab) {
   box.image('fstab', fstab.replaceAll('@', box.dir));
   await box.sh(`mkdir -p mnt two private/bin private/lib/node_modules/sdbc
                 ln -s ../node private/bin/node; mount --bind private/sdbc private/lib/node_modules/sdbc
-                mount -t tmpfs tmpfs /sbin; [ ! -d /run/mount ] || mount -t tmpfs tmpfs /run/mount
+                mount -t tmpfs tmpfs /sbin; mkdir -p /run/mount; mount -t tmpfs tmpfs /run/mount
                 for name in mount.sdbc mount.fuse.sdbc umount.fuse.sdbc; do
                   ln -s "$PWD/private/lib/node_modules/sdbc/bin/mount.sdbc" /sbin/$name
                 done`);
@@ -59,6 +59,25 @@ test('mount -a mounts lines of both types once, and umount waits for the data', 
   await box.sh(`echo delay 300 > "mnt/.sdctl/dev/my disk/faults"; cp data "mnt/my disk"; ${bare('umount two mnt')}`);
   await expectContent(box.path('my disk'), noise(MIB));
   expect(await namespace.leftovers()).toEqual([]);
+});
+
+test("umount of an absolute path waits too, and libmount's table is left as it was", async () => {
+  const { box, namespace, bare } = await withHelpers('');
+  box.image('a', MIB);
+  const foreign = 'SRC=/dev/x TARGET=/y ROOT=/ OPTS=_netdev\n';
+  await box.sh('printf %s "$1" > /run/mount/utab; mkdir "my mnt"', foreign);
+  const ways = [bare('mount -t sdbc -o faults "$PWD/a" "$PWD/my mnt"'), '"$@" mount --faults a "my mnt"'];
+  for (const [seed, mount] of ways.entries()) {
+    box.image('data', noise(MIB, seed));
+    await box.sh(
+      `${mount}; echo delay 300 > "my mnt/.sdctl/dev/a/faults"; cp data "my mnt/a"
+       mount --bind "my mnt" two; touch one; mount --bind two/a one; ${bare('umount one two')}
+       cp data "my mnt/a"; ${bare('umount "$PWD/my mnt"')}; cmp data a`,
+      ...box.command,
+    );
+    expect(await namespace.leftovers()).toEqual([]);
+    expect(await box.sh('cat /run/mount/utab')).toBe(foreign);
+  }
 });
 
 test("failures have mount(8)'s exit status, and -f mounts nothing", async () => {
