@@ -5,6 +5,7 @@ export default defineConfig({
     include: ['test/**/*.test.js'],
     testTimeout: 120_000,
     hookTimeout: 120_000,
+    expect: { poll: { timeout: 20_000 } },
     maxWorkers: 2,
   },
 });

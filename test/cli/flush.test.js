@@ -30,7 +30,7 @@ test('flush returns with every disk on its image, and reports its progress', asy
 
 test('a failed disk is named, and keeps no other from being flushed', async () => {
   const { box, mount } = await mounted();
-  await mount.set('dev/a/faults', 'error write');
+  await mount.set('dev/a/faults', 'write EIO');
   for (const name of ['a', 'b']) await writeAt(mount.disk(name), 0, DATA);
   expectRefusal(await box.sdbc('flush', 'mnt', 'a', 'b'), 1, /"a" has \d+ bytes pinned/);
   await expectContent(box.path('b'), DATA);

@@ -43,7 +43,7 @@ describe.each(transports)('the cache over $name', (transport) => {
     const image = box.image('disk.img', noise(MIB));
     const mount = await box.mount('--faults', 'disk.img', 'mnt');
 
-    await mount.set('dev/disk.img/faults', 'delay 1000');
+    await mount.set('dev/disk.img/faults', 'hang');
     await mount.set('stats', 'reset');
     await writeAt(mount.disk(), 512, noise(1024, 1));
     expect(await mount.stats(), 'whole sectors need no read').toMatchObject({ dirtyBytes: 1024, diskReadBytes: 0 });
@@ -133,7 +133,7 @@ describe.each(transports)('the cache over $name', (transport) => {
     const box = sandbox(transport);
     const image = box.image('disk.img', MIB);
     const mount = await box.mount('--faults', 'disk.img', 'mnt');
-    await mount.set('dev/disk.img/faults', 'delay 1000');
+    await mount.set('dev/disk.img/faults', 'hang');
     await box.sh('dd if="$1" of=mnt/disk.img bs=1k conv=notrunc', box.image('data', noise(MIB)));
     await mount.set('dev/disk.img/faults', 'none');
     const callsBefore = writeCalls(mount.pid);

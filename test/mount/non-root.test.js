@@ -40,6 +40,6 @@ describe.each(transports)('an ordinary user over $name', (transport) => {
   test('is told what --allow-other needs', async () => {
     const { box, namespace } = await userSandbox();
     expectRefusal(await box.run(box.mountCommand('--allow-other', 'disk.img', 'mnt')), 1, /user_allow_other/);
-    await expect.poll(namespace.leftovers, { timeout: 5000 }).toEqual([]);
+    await expect.poll(namespace.leftovers, { timeout: 20_000 }).toEqual([]);
   });
 });

@@ -9,9 +9,10 @@ const DATA = noise(MIB);
 
 /** Writes over a disk so slow that the data is still in the cache when the test stops the mount. */
 async function makeDirty(mount) {
-  await mount.set('dev/disk.img/faults', 'delay 400');
+  await mount.set('dev/disk.img/faults', 'hang');
   await writeAt(mount.disk(), 0, DATA);
   expect((await mount.stats()).dirtyBytes).toBeGreaterThan(0);
+  await mount.set('dev/disk.img/faults', 'none\ndelay 400');
 }
 
 async function expectCleanEnd(box, mount) {

@@ -214,7 +214,7 @@ describe('a lost connection', () => {
   test('times commands out, keeps the loss for later, and refuses an export of another size', async () => {
     const box = sandbox();
     let server = await nbdkit(box, 'memory', '1M');
-    const device = await attach(box, { commandTimeoutMs: 200 });
+    const device = await attach(box, { commandTimeoutMs: 1500 });
     await device.write(0, [noise(512)], false);
     await server.kill();
     await expectErrno(device.sync(), 'ETIMEDOUT');
@@ -252,7 +252,7 @@ describe('a server that hangs', () => {
   }
 
   test("on a write keeps that write's memory and range until it answers", async () => {
-    const { device, resume } = await stopped(1000);
+    const { device, resume } = await stopped(3000);
     const { code, released } = await device.write(0, [noise(4 * MIB)], false).catch((error) => error);
     expect(code).toBe('ETIMEDOUT');
     await expect(device.write(0, [noise(512, 1)], false)).rejects.toThrow(/still hangs/);

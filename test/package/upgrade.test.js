@@ -23,7 +23,7 @@ async function mountedFromCopy(format) {
   const mount = await box.mount('--faults', '--log-file=log', '--log-level=debug', `disk=disk.${format}`, 'mnt');
   box.command = checkout;
   const log = () => readFileSync(box.path('log'), 'utf8');
-  await mount.set('dev/disk/faults', 'error write');
+  await mount.set('dev/disk/faults', 'write EIO');
   await writeAt(mount.disk('disk'), 0, DATA);
   await waitFor('the supervisor to be prepared', () => log().includes('ready to write the data out'));
   const expectOnImage = async () => {

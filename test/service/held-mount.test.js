@@ -37,7 +37,7 @@ test('what the first drain missed is written out too, or its failure is told', a
   expectRefusal(await box.sdbc('unmount', '--force', 'mnt'), 1, /written out/);
   await expectContent(box.path('disk.img'), DATA);
 
-  await box.sh('echo error write > other/.sdctl/dev/disk.img/faults; echo x 1<> other/disk.img');
+  await box.sh('echo write EIO > other/.sdctl/dev/disk.img/faults; echo x 1<> other/disk.img');
   expectRefusal(await box.sdbc('unmount', '--force', 'third'), 1, /"disk.img" is not written out/, /other/);
   await box.sh('echo none > other/.sdctl/dev/disk.img/faults');
   await box.unmount('other');
@@ -70,7 +70,7 @@ test('a signal logs the holder; after a kill, unmount of the first mountpoint re
   const { box, mount } = await mountedTwice();
   process.kill(mount.supervisorPid, 'SIGTERM');
   await waitFor('the holder in the log', () => /still mounted at .*other/.test(readFileSync(box.path('log'), 'utf8')));
-  await box.sh('echo error write > other/.sdctl/dev/disk.img/faults');
+  await box.sh('echo write EIO > other/.sdctl/dev/disk.img/faults');
   await writeAt(box.path('other/disk.img'), 0, DATA);
   await mount.kill();
   expect((await box.sdbc('unmount', 'other')).stdout).toMatch(/run sdbc unmount on the first mountpoint/);

@@ -108,10 +108,13 @@ test('sdbc stats outlives a server, and ends with its count, its reader or the m
 
 test('a slow unmount draws a bar on a terminal, and erases it', async () => {
   const { box, mount } = await mounted();
-  await mount.set('dev/disk.img/faults', 'delay 1500');
+  await mount.set('dev/disk.img/faults', 'hang');
   await writeAt(mount.disk(), 0, noise(MIB));
   const env = { ...box.env, TERM: 'xterm', NODE: box.command[0], SDBC: box.command[1] };
-  const screen = outputOf(await box.run(['script', '-qec', '"$NODE" "$SDBC" unmount mnt', '/dev/null'], { env }));
+  const { output, done } = box.start(['script', '-qec', '"$NODE" "$SDBC" unmount mnt', '/dev/null'], { env });
+  await waitFor('the bar', () => output.stdout.includes('Writing'));
+  await mount.set('dev/disk.img/faults', 'none');
+  const screen = outputOf(await done);
   expect(screen).toMatch(/Writing \[[#-]{30}\] \d+%, .* of 1 MiB/);
   expect(screen.slice(-4)).toBe('\r\x1b[K');
 });
