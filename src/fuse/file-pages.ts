@@ -22,10 +22,14 @@ export interface PageKernel {
   drop(node: NodeId, start: number, end: number, lane: Lane): Promise<void>;
   /** Resolves when a drop would begin without delay. */
   prepareToDrop(): Promise<void>;
+  /** Where it can be told: true if no drop waits for a page, so one that has not ended is only slow. */
+  isOnlySlow?(): boolean;
 }
 
 /** A drop that takes this long is taken to wait for the page that the kernel has locked for the write. */
 const LOCKED_PAGE_PATIENCE_MS = 100;
+/** How often that time is given again to a drop that seems only slow. It may be wrong about that. */
+const MAX_EXTENSIONS = 50;
 const SEVERAL = NaN;
 
 interface Drop {
@@ -57,6 +61,11 @@ export class FilePages {
     private readonly kernel: PageKernel,
     private readonly clock: Clock,
   ) {}
+
+  /** Nothing is open or under way, so the next open drops whatever is left. */
+  get isIdle(): boolean {
+    return this.handles.size === 0 && this.drops.size === 0;
+  }
 
   assumeAnything(): void {
     this.unsure = this.contested = true;
@@ -115,11 +124,18 @@ export class FilePages {
 
     // If that page is locked it is not valid, so it does no harm. But only the drop's delay tells us.
     await this.kernel.prepareToDrop();
-    await new Promise<void>((resolve, reject) => {
-      const timer = this.clock.after(LOCKED_PAGE_PATIENCE_MS, resolve);
-      void this.begin(start, end, 'locked page')
-        .then(resolve, reject)
-        .finally(() => timer.cancel());
+    await this.unlessBlocked(this.begin(start, end, 'locked page'));
+  }
+
+  private unlessBlocked(drop: Promise<void>): Promise<void> {
+    return new Promise((resolve, reject) => {
+      let extensions = 0;
+      const check = (): void => {
+        if (extensions++ === MAX_EXTENSIONS || !this.kernel.isOnlySlow?.()) return resolve();
+        timer = this.clock.after(LOCKED_PAGE_PATIENCE_MS, check);
+      };
+      let timer = this.clock.after(LOCKED_PAGE_PATIENCE_MS, check);
+      void drop.then(resolve, reject).finally(() => timer.cancel());
     });
   }
 

@@ -1,7 +1,7 @@
 // Makes the calls on which the kernel drops pages. The kernel may first wait, unkillably, for a request that we serve.
 // So a helper process makes them: if a thread of ours did, a killed server could never end and free its images' locks.
 import type { ChildProcess } from 'node:child_process';
-import { closeSync } from 'node:fs';
+import { closeSync, readdirSync, readFileSync } from 'node:fs';
 import type { NodeId } from '../fs/filesystem.js';
 import { type ErrnoCode, SdbcError } from '../os/errors.js';
 import { startHelper } from '../os/helper-process.js';
@@ -26,6 +26,16 @@ export class Notifier {
 
   prepare(): Promise<void> {
     return this.call({ queue: '' });
+  }
+
+  /** A thread that waits for a page sleeps uninterruptibly. */
+  isOnlySlow(): boolean {
+    const threads = `/proc/${this.helper?.pid}/task`;
+    try {
+      return !readdirSync(threads).some((id) => readFileSync(`${threads}/${id}/stat`, 'latin1').includes(') D '));
+    } catch {
+      return false;
+    }
   }
 
   private async call(call: Call): Promise<void> {
@@ -64,6 +74,10 @@ class Helper {
     this.child.on('message', ({ id, code }: Outcome) => this.settle(id, code));
     const failAll = (): void => this.waiting.forEach((_, id) => this.settle(id, 'EIO'));
     this.child.on('error', failAll).on('disconnect', failAll);
+  }
+
+  get pid(): number | undefined {
+    return this.child.pid;
   }
 
   get usable(): boolean {

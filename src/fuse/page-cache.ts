@@ -89,7 +89,7 @@ export class PageCache implements KernelCache {
     if (!pages) return;
     pages.readers.delete(handle);
     pages.handles.delete(handle);
-    if (pages.handles.size === 0 && !this.resumed) this.files.delete(node);
+    if (pages.isIdle && !this.resumed) this.files.delete(node);
   }
 
   /** Call this when a read arrives, before the filesystem sees it. */

@@ -1,12 +1,13 @@
 // The memory filesystem with a few control files, recording the calls that it gets. Usage: node server.js OPTIONS_JSON
 import { constants, openSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { nativeBinding } from '../../dist/fuse/native/index.js';
 import { SdbcError } from '../../dist/os/errors.js';
 import { addressOf } from '../../dist/os/memory.js';
 import { DISK_NODE, MemoryFilesystem } from '../../scripts/bench/memory-filesystem.js';
 import { serve } from '../../scripts/bench/memory-server.js';
 
-const { image, sizeBytes, slow, extraFiles = 0, ...options } = JSON.parse(process.argv[2]);
+const { image, sizeBytes, slow, writeDelayMs, extraFiles = 0, ...options } = JSON.parse(process.argv[2]);
 const COUNTER_NODE = 3;
 const EVENTS_NODE = 4;
 
@@ -17,6 +18,9 @@ class TestFilesystem extends MemoryFilesystem {
   /** While set, reads and writes of the disk wait for it. */
   gate;
   gated = 0;
+  /** If set, only these wait: `read`, `write` or `sync`. */
+  gatedCall;
+  attributeCalls = 0;
   failure;
 
   constructor() {
@@ -25,16 +29,16 @@ class TestFilesystem extends MemoryFilesystem {
     this.entries.push(...names.map((name, at) => ({ name, node: COUNTER_NODE + at, mode: constants.S_IFREG | 0o444 })));
   }
 
-  async pass() {
+  async pass(call) {
     if (this.failure) throw new SdbcError(this.failure, 'as the test asked');
     if (slow) await new Promise(setImmediate);
-    if (!this.gate) return;
+    if (!this.gate || (this.gatedCall && this.gatedCall !== call)) return;
     this.gated++;
     await this.gate;
   }
 
   get waits() {
-    return slow || this.gate || this.failure;
+    return slow || writeDelayMs || this.gate || this.failure;
   }
 
   open(node, flags) {
@@ -42,6 +46,11 @@ class TestFilesystem extends MemoryFilesystem {
     const file = super.open(node);
     if (flags & constants.O_TRUNC) this.calls.push({ call: 'truncate', handle: file.handle, sizeBytes: 0 });
     return file;
+  }
+
+  getAttributes(node) {
+    this.attributeCalls++;
+    return super.getAttributes(node);
   }
 
   blocks(node) {
@@ -54,7 +63,7 @@ class TestFilesystem extends MemoryFilesystem {
 
   async read(node, _handle, offset, lengthBytes, reply, interrupt) {
     if (node === DISK_NODE) {
-      await this.pass();
+      await this.pass('read');
       super.readNow(node, offset, lengthBytes, reply);
     } else if (node === EVENTS_NODE) {
       this.blockedReads++;
@@ -76,13 +85,14 @@ class TestFilesystem extends MemoryFilesystem {
 
   async write(node, handle, offset, data, durable) {
     this.calls.push({ call: 'write', handle, offset, durable });
-    await this.pass();
+    if (writeDelayMs) await sleep(writeDelayMs);
+    await this.pass('write');
     return super.write(node, handle, offset, data);
   }
 
   async sync() {
     this.calls.push({ call: 'sync' });
-    await this.pass();
+    await this.pass('sync');
   }
 
   async truncate(_node, handle, sizeBytes) {
@@ -101,8 +111,12 @@ const commands = {
   get: (field) => fs[field],
   failWith: (code) => void (fs.failure = code),
   dropDisk: () => fs.kernelCache.dropNode(DISK_NODE),
+  startDrop: () => void fs.kernelCache.dropNode(DISK_NODE),
   removeEvents: () => void fs.entries.pop(),
-  hold: () => void (fs.gate = new Promise((resolve) => (openGate = resolve))),
+  hold(call) {
+    fs.gatedCall = call;
+    fs.gate = new Promise((resolve) => (openGate = resolve));
+  },
   /** What is already held stays held. */
   stopHolding: () => void (fs.gate = undefined),
   letGo: () => void openGate(),

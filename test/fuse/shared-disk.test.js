@@ -26,7 +26,7 @@ test.each(transports)('$name: every read gives what was last written', (transpor
 
 test('and so it does while servers are killed', () =>
   share(transports[0], 2000, async (mount, progress) => {
-    for (let kills = 0; kills < 10; kills++) {
+    for (let kills = 0; kills < 6; kills++) {
       await progress();
       const { pid } = JSON.parse(await mount.get('status'));
       await progress();

@@ -163,6 +163,7 @@ function pageKernelOf(session: Session, fd: number): PageKernel {
     drop: (node, start, end, lane) =>
       notifier.drop(node, lane, { base64: dropPagesNotification(node, start, end).toString('base64') }),
     prepareToDrop: () => notifier.prepare(),
+    isOnlySlow: () => notifier.isOnlySlow(),
   };
 }
 

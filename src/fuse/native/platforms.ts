@@ -51,5 +51,6 @@ export function pageKernelFor(platform: Platform, files: OpenFiles, mountpoint: 
       await notifier.drop(node, lane, { open: { path: join(mountpoint, path), flags: DROPPING_FLAGS } });
     },
     prepareToDrop: () => notifier.prepare(),
+    isOnlySlow: () => notifier.isOnlySlow(),
   };
 }
