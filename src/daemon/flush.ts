@@ -16,8 +16,7 @@ export async function flushDisks(mountpoint: string, names: readonly string[], l
   if (names.length > 0) expectDisks(await readStatus(mountpoint), names);
   const problems = await tryToFlush(mountpoint, names.length > 0 ? [...new Set(names)] : 'all', listener);
   if (problems.length === 0) return;
-  const cure = 'mend the disk, and flush again';
-  throw new SdbcError('EIO', `not everything is on its image: ${problems.join('; ')}; ${cure}`);
+  throw new SdbcError('EIO', `not everything is on its image: ${problems.join('; ')}; mend that, and flush again`);
 }
 
 function expectDisks({ mountpoint, disks }: MountStatus, names: readonly string[]): void {

@@ -48,7 +48,7 @@ export class Stopper {
     this.reporting = true;
     const id = `${process.pid}-${performance.now()}`;
     writeDrainReport(RESULT_FD, { id, done: false });
-    const failure = await this.drain(REPORT_PATIENCE_MS);
+    const failure = (await this.drain(REPORT_PATIENCE_MS)) ?? this.savedData();
     if (this.mount.isConnected()) writeDrainReport(RESULT_FD, { id, done: true, failure });
     this.reporting = false;
   }
@@ -76,6 +76,16 @@ export class Stopper {
       ),
     );
     return (await Promise.all(drains)).find(Boolean);
+  }
+
+  /** Data that was saved in place of being written. */
+  private savedData(): Failure | undefined {
+    try {
+      this.volumes.expectNothingSaved();
+      return undefined;
+    } catch (error) {
+      return failureOf(error);
+    }
   }
 
   private setStopping(stopping: boolean): void {

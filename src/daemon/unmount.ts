@@ -16,6 +16,8 @@ const POLL_MS = 10;
 const ASK_INTERVAL_MS = 200;
 /** A server of an earlier version never answers. */
 const ANSWER_PATIENCE_MS = 5000;
+/** How a flush fails when every disk has taken its data, and that of one which was given up is in a file. */
+const ONLY_SAVED = /data whose image was lost at a restart is saved in /;
 const BUSY_RETRIES = 5;
 const BUSY_RETRY_MS = 40;
 
@@ -67,7 +69,7 @@ async function drain(mountpoint: string, listener: Listener): Promise<void> {
   const { disks } = await readStatus(mountpoint);
   const names = disks.filter(({ state }) => state !== 'detached').map(({ name }) => name);
   const problems = await tryToFlush(mountpoint, names.length === disks.length ? 'all' : names, listener);
-  if (problems.length === 0) return;
+  if (problems.every((problem) => ONLY_SAVED.test(problem))) return;
   const cure = 'mend the disk, or use --force to save the data for the next mount';
   throw new SdbcError('EIO', `${quote(mountpoint)} stays mounted: ${problems.join('; ')}; ${cure}`);
 }

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { expectContent, MIB, noise, writeAt } from '../support/bytes.js';
-import { expectRefusal } from '../support/run.js';
+import { expectRefusal, waitFor } from '../support/run.js';
 import { sandbox } from '../support/sandbox.js';
 
 const DATA = noise(MIB);
@@ -45,3 +45,19 @@ test('flush needs a mount', async () => {
   expectRefusal(await box.sdbc('flush'), 2, /MOUNTPOINT is missing/);
   expectRefusal(await box.sdbc('flush', '.'), 1, /not an sdbc mount/);
 });
+
+test.each([false, true])(
+  'data that a restart had to save fails a flush, but lets unmount go on (closed: %s)',
+  async (close) => {
+    const { box, mount } = await mounted();
+    await mount.set('dev/a/faults', 'write EIO');
+    await writeAt(mount.disk('a'), 0, DATA);
+    await box.sh('truncate -s 4096 a');
+    process.kill(mount.pid, 'SIGKILL');
+    await waitFor('the disk to be given up', async () => (await mount.get('dev/a/state')) === 'detached');
+    if (close) await mount.set('close', 'a');
+    expectRefusal(await box.sdbc('flush', 'mnt'), 1, /saved in/);
+    expectRefusal(await box.sdbc('unmount', 'mnt'), 1, /unmounted, but .*saved in/);
+    expect(box.isMounted()).toBe(false);
+  },
+);

@@ -1,6 +1,8 @@
 // The package changes under a running mount.
 import { fork } from 'node:child_process';
+import { once } from 'node:events';
 import { closeSync, openSync, readFileSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { expectContent, MIB, noise, writeAt } from '../support/bytes.js';
@@ -38,13 +40,25 @@ const replaceServer = (text) => (box) => writeFileSync(box.path('pkg/dist/daemon
 const REFUSING_SERVER = `process.once('message', () =>
   process.send({ type: 'ended', failure: { code: 'EPROTO', message: 'too new' } }, () => process.exit(1)));`;
 
+/** The real server, which finds that a port it needs is taken. */
+async function occupyPort(box) {
+  const squatter = createServer().listen(0, '127.0.0.1');
+  box.defer(() => squatter.close());
+  await once(squatter, 'listening');
+  const listen = { host: '127.0.0.1', port: squatter.address().port };
+  const pair = JSON.stringify({ listen, peer: { ...listen, host: '127.0.0.2' }, key: 'k'.repeat(32) });
+  const real = readFileSync(box.path('pkg/dist/daemon/server-main.js'), 'utf8');
+  replaceServer(`process.once('message', (start) => (start.config.pair = ${pair}));\n${real}`)(box);
+}
+
 test.each([
   ['removed', 'qcow2', remove, /has been removed/],
   ['broken', 'raw', replaceServer('import "./missing.js";'), /crash loop/],
   ['replaced by one that refuses', 'raw', replaceServer(REFUSING_SERVER), /could not start: too new/],
+  ['unable to listen', 'raw', occupyPort, /could not start: .*listen/],
 ])('with the package %s, a lost server ends with the %s image written', async (_, format, change, why) => {
   const { box, mount, log, expectOnImage } = await mountedFromCopy(format);
-  change(box);
+  await change(box);
   process.kill(mount.pid, 'SIGKILL');
   await waitFor('the mount to end', () => !isRunning(mount.supervisorPid));
   expect(log()).toMatch(why);
