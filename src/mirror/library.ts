@@ -1,7 +1,7 @@
 // The pair as the library forms it.
 import { basename } from 'node:path';
 import type { CacheNode } from '../recovery/node.js';
-import type { Reporter } from '../recovery/attachment.js';
+import type { Reporter } from '../recovery/options.js';
 import { SdbcError } from '../os/errors.js';
 import { Pair } from './pair.js';
 import { sharedRecordFileFor } from './record.js';

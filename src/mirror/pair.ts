@@ -1,7 +1,8 @@
 // This node's half of a mirrored pair. It decides nothing by vote: locks and the generation record say who owns a disk.
 import type { CacheNode } from '../recovery/node.js';
-import type { Reporter } from '../recovery/attachment.js';
-import type { Entry } from '../cache/store/entry.js';
+import type { Reporter } from '../recovery/options.js';
+import type { DirtyBlock } from '../sd/blocks.js';
+import type { DiskIdentity, Entry } from '../cache/store/entry.js';
 import type { LockPolicy, OwnedDisk, Ownership } from '../recovery/ownership.js';
 import { sleep } from '../os/clock.js';
 import { messageOf, SdbcError } from '../os/errors.js';
@@ -143,6 +144,10 @@ export class Pair implements Ownership, PairContext, MonitorListener {
 
   forgetSuperseded(disk: Disk, record: GenerationRecord): void {
     this.cache.recovery.forgetSuperseded(disk, (entry) => isSuperseded(entry, record));
+  }
+
+  saveReplica(image: DiskIdentity, blocks: readonly DirtyBlock[], tag: (entry: Entry) => void): string {
+    return this.cache.recovery.saveReplica(image, blocks, tag);
   }
 
   warn(message: string): void {

@@ -1,4 +1,4 @@
-// One node's hold on a disk's generation record, from its claim to its release. A claim is one of these cases:
+// One node's hold on a disk's generation record, from taking it to releasing it. Taking it is one of these cases:
 //
 //   the other node holds it, and no lock or fence shows that it is dead     refuse
 //   acknowledged writes may be missing, and a current copy is at hand       replay that
@@ -51,12 +51,16 @@ export class RecordHold {
     private readonly file: RecordFile,
     private readonly node: string,
     public record: GenerationRecord,
+    /** As it was found. */
+    readonly former: GenerationRecord,
   ) {}
 
   static async take(file: RecordFile, disk: Disk, request: HoldRequest): Promise<RecordHold> {
     const { node, abandonsPeer, discardCommand } = request;
     let refusal: NotOurs | undefined;
+    let former!: GenerationRecord;
     const record = await file.update((found = blankRecord()) => {
+      former = found;
       const { holder, dirtyAt, generation } = found;
       const lockedOut = disk.info.hasLocks && file.hasLocks && request.lockedOutHoldId === found.holdId;
       const provedDead = lockedOut || request.fencedHoldId === found.holdId;
@@ -79,7 +83,7 @@ export class RecordHold {
       return holder === node ? { ...found, holder: null } : found;
     });
     if (refusal) throw refusal;
-    return new RecordHold(file, node, record);
+    return new RecordHold(file, node, record, former);
   }
 
   tag(entry: Entry, next = this.record.generation): void {
@@ -114,7 +118,7 @@ export class RecordHold {
   }
 }
 
-/** An entry from before the disk had this record is judged by its stamp alone. */
+/** An entry from before the disk had this record is judged by its fingerprint alone. */
 export function isSuperseded(entry: Entry, record: GenerationRecord): boolean {
   return entry.generations[0] === record.id && !isOf(entry, record);
 }

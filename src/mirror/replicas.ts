@@ -36,6 +36,8 @@ class Pages {
 export class Replica {
   /** For each block, its page × 256 + its mask. */
   private readonly held = new Map<number, number>();
+  /** The file that has a copy, once a takeover has been refused. */
+  savedPath: string | undefined;
 
   constructor(
     private readonly pages: Pages,
@@ -92,6 +94,10 @@ export class Replicas {
 
   generationOf(id: number): number {
     return this.complete.get(id)?.generation ?? 0;
+  }
+
+  peek(id: number): Replica | undefined {
+    return this.complete.get(id);
   }
 
   /** The caller frees it, or gives it back. */

@@ -1,12 +1,15 @@
-import type { Entry } from '../cache/store/entry.js';
+import type { DiskIdentity, Entry } from '../cache/store/entry.js';
 import type { LockPolicy, OwnedDisk } from '../recovery/ownership.js';
 import { messageOf, quote, SdbcError } from '../os/errors.js';
+import { bytesOf } from '../recovery/replay.js';
+import type { DirtyBlock } from '../sd/blocks.js';
 import type { Disk } from '../sd/disk.js';
 import type { Announced } from './frames.js';
 import type { Link } from './link.js';
 import type { GenerationRecord, RecordFile } from './record.js';
 import { Reflection } from './reflection.js';
-import type { Replicas } from './replicas.js';
+import { PeerImage } from './peer-image.js';
+import type { Replica, Replicas } from './replicas.js';
 import { isSuperseded, NotOurs, RecordHold } from './record-hold.js';
 
 /** What a disk needs of its pair. */
@@ -18,6 +21,8 @@ export interface PairContext {
   /** Tells the peer of a change in this node's disks, and resolves when it knows or has gone. */
   announce(): Promise<void>;
   forgetSuperseded(disk: Disk, record: GenerationRecord): void;
+  /** Durably. Returns the file's path. */
+  saveReplica(image: DiskIdentity, blocks: readonly DirtyBlock[], tag: (entry: Entry) => void): string;
   warn(message: string): void;
 }
 
@@ -28,9 +33,8 @@ export class SharedDisk {
   private reflection: Reflection | undefined;
   /** The peer owns a disk of this name and id, and yet the record here does not say so. */
   private seesAnotherRecord = false;
-  /** The image that was at the path here when the peer was first seen to have this hold on it. */
-  private peerImage: { readonly holdId: number; readonly identity: string } | undefined;
-  /** From a successful claim until the attach is complete. */
+  private readonly peerImage: PeerImage;
+  /** From taking the record until the attach is complete. */
   recovering = false;
   fencedHoldId: number | undefined;
   private lockedOutHoldId: number | undefined;
@@ -41,7 +45,9 @@ export class SharedDisk {
     readonly file: RecordFile,
     public id: number,
     private readonly pair: PairContext,
-  ) {}
+  ) {
+    this.peerImage = new PeerImage(disk, file.path);
+  }
 
   get announcement(): Announced {
     const { name, id } = this;
@@ -75,17 +81,15 @@ export class SharedDisk {
     if (!theirs?.owned || theirs.id !== this.id) return;
 
     const record = await this.file.read();
-    if (record && record.holdId !== this.peerImage?.holdId) {
-      this.peerImage = { holdId: record.holdId, identity: (await this.disk.storage.describe()).identity };
-    }
+    if (record) await this.peerImage.note(record);
     if (!this.theirs?.owned) return;
-    // A copy of an image and its record has the same id, but not the peer's later claim.
+    // A copy of an image and its record has the same id, but not the peer's later hold.
     const announced = this.conclude(record?.holder === this.pair.link?.peer?.node);
     if (record && !this.seesAnotherRecord && !this.disk.attaching) this.pair.forgetSuperseded(this.disk, record);
     await announced;
   }
 
-  /** A copy that was made after the peer's claim has that too, but not the generation of a new replica. */
+  /** A copy that was made after the peer took the record has that too, but not the generation of a new replica. */
   async checkReplica(): Promise<void> {
     const { link, replicas } = this.pair;
     const generation = replicas.generationOf(this.id);
@@ -124,6 +128,7 @@ export class SharedDisk {
       throw error instanceof NotOurs ? this.refuse(error) : error;
     });
     this.id = hold.record.id;
+    this.peerImage.follow(hold.former, hold.record);
     this.recovering = true;
     return this.ownedDiskFor(hold);
   }
@@ -136,8 +141,16 @@ export class SharedDisk {
     let renewed = false;
     let isClean = true;
     const reported = (work: Promise<void>): Promise<void> => work.catch((error) => pair.warn(messageOf(error)));
+    const blocks = replica?.blocks();
     return {
-      replica: replica?.blocks(),
+      replica: blocks,
+      expectPeersImage: (sizeBytes, choices) => {
+        if (!this.peerImage.hasShrunkTo(sizeBytes, blocks ?? [])) return;
+        const problem = `${disk.label} has shrunk since the peer attached it; put the whole image back`;
+        if (!replica || !blocks?.length) throw new SdbcError('ESTALE', `${problem}, or mount this node again`);
+        const kept = `${bytesOf(blocks)} bytes from the peer ${this.save(replica)}`;
+        throw new SdbcError('ESTALE', `${problem}; ${kept}; ${choices}`);
+      },
       supersedes: (entry) => isSuperseded(entry, hold.record),
       async caughtUp() {
         await hold.renew();
@@ -146,6 +159,7 @@ export class SharedDisk {
       },
       begin: (entry) => {
         replica = void replica?.free();
+        this.peerImage.forget();
         hold.tag(entry);
         disk.reflector = this.reflection = new Reflection(disk, hold, entry, renewed, () => this.linkToReflectOver());
         disk.ownedByPeer = this.recovering = this.seesAnotherRecord = false;
@@ -179,16 +193,29 @@ export class SharedDisk {
   }
 
   private async refuseDoubtfulImage(record: GenerationRecord | undefined): Promise<void> {
-    const { disk, peerImage } = this;
+    const { disk, pair } = this;
     if (!disk.info.hasLocks && this.theirs?.owned && !this.peerSaysItOwns) {
       const cause = `${disk.label} has no lock, and the peer writes a ${quote(this.name)} under another generation record`;
       throw new SdbcError('EBUSY', `${cause}; give both nodes one --generation-dir, and the same path to the disk`);
     }
-    // Another image's lock says nothing of the peer, and the peer's data does not belong on it.
-    if (!record || record.holdId !== peerImage?.holdId || (record.holder ?? record.dirtyAt) === null) return;
-    if ((await disk.storage.describe()).identity === peerImage.identity) return;
-    const cure = `put the old one back; to give up its writes, delete ${quote(this.file.path)}`;
-    throw new SdbcError('ESTALE', `${disk.label} has been replaced since the peer attached it; ${cure}`);
+    const refusal = record && (await this.peerImage.refusalIfReplaced(record));
+    if (!refusal) return;
+    const replica = pair.replicas.peek(this.id);
+    // With a link the replica may still change, and a copy of it would pass for current.
+    if (pair.link || replica?.generation !== record.generation || record.dirtyAt === null) throw refusal;
+    throw new SdbcError(refusal.code, `${refusal.message}; the peer's writes ${this.save(replica)}`);
+  }
+
+  /** A replica that cannot be written may be the only copy, and must outlive this server. Says where it is. */
+  private save(replica: Replica): string {
+    const { id, generation } = replica;
+    const tag = (entry: Entry): void => entry.generations.set([id, generation, generation]);
+    try {
+      replica.savedPath ??= this.pair.saveReplica(this.peerImage.info, replica.blocks(), tag);
+      return `are saved in ${quote(replica.savedPath)}`;
+    } catch (error) {
+      return `are only in this node's memory (${messageOf(error)})`;
+    }
   }
 
   private linkToReflectOver(): Link | undefined {

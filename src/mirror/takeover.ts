@@ -1,10 +1,12 @@
-import { messageOf, quote } from '../os/errors.js';
+import { codeOf, messageOf, quote } from '../os/errors.js';
 import type { SdLayer } from '../sd/sd.js';
 import type { SharedDisk } from './shared-disk.js';
 import { NotOurs } from './record-hold.js';
 
 const RETRY_MS = 400;
 const FENCE_RETRY_MS = 2000;
+/** A changed image waits for the user, whose `sdbc recover` needs the lock that each try takes. */
+const CHANGED_IMAGE_RETRY_MS = 2000;
 
 export interface TakeoverContext {
   /** Whether a peer that has been heard before is silent now. */
@@ -18,6 +20,7 @@ export interface TakeoverContext {
 /** Attaches the disks of a peer that has gone. Each attach still needs the lock, or a fence. */
 export class Takeover {
   private notBeforeMs = 0;
+  private readonly restsUntilMs = new WeakMap<SharedDisk, number>();
 
   constructor(
     private readonly sd: SdLayer,
@@ -53,12 +56,14 @@ export class Takeover {
 
   /** Resolves to the hold that stands in the way, if a fence would help. */
   private async attach(shared: SharedDisk): Promise<number | undefined> {
-    if (!shared.disk.ownedByPeer) return undefined;
+    const { clock } = this.sd.node;
+    if (!shared.disk.ownedByPeer || clock.nowMs() < (this.restsUntilMs.get(shared) ?? 0)) return undefined;
     try {
       await this.sd.descriptors.attach(shared.disk);
       this.context.notice(`took over ${quote(shared.name)} from the peer`);
     } catch (error) {
       this.context.warn(`cannot take over ${quote(shared.name)}: ${messageOf(error)}`);
+      if (codeOf(error) === 'ESTALE') this.restsUntilMs.set(shared, clock.nowMs() + CHANGED_IMAGE_RETRY_MS);
       if (error instanceof NotOurs) return error.holdId;
     }
     return undefined;

@@ -18,7 +18,7 @@ export class Unpaired implements Ownership {
   ) {}
 
   async lockPolicy(disk: Disk): Promise<LockPolicy> {
-    // A record that cannot be read is the claim's to report.
+    // A record that cannot be read is reported by `acquire`.
     const record = await recordFileFor(disk.info, this.places)
       .read()
       .catch(() => undefined);

@@ -74,7 +74,13 @@ export class Attachment {
         for (const block of await this.blocksFrom(leftover)) merged.set(block.block, block);
       }
     }
-    return clipped(replica ?? [...merged.values()].sort((a, b) => a.block - b.block), this.device);
+    const all = replica ?? [...merged.values()].sort((a, b) => a.block - b.block);
+    // Only data that the user said to apply can lie past the end.
+    const fitting = clipped(all, this.device);
+    const excessBytes = bytesOf(all) - bytesOf(fitting);
+    if (excessBytes > 0)
+      this.options.reporter.notice(`dropped ${excessBytes} bytes past the end of ${this.disk.label}`);
+    return fitting;
   }
 
   /** Resolves to the disk's refusal, if any. */

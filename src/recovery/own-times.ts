@@ -38,10 +38,12 @@ export class OwnTimes {
     if (!this.isLoose) {
       if (isAtRest) [this.seenMs, this.sinceMs] = [modifiedMs, undefined];
     } else if (this.sinceMs !== undefined && modifiedMs !== this.seenMs) {
-      const isAhead = modifiedMs > nowMs + this.skewMs;
-      const isBehind = !this.hasSeenClock && modifiedMs < this.sinceMs - LOOSE_SLACK_MS;
-      if (isAhead) this.skewMs = modifiedMs - this.lastChangeMs;
-      else if (isBehind) this.skewMs = modifiedMs - this.sinceMs;
+      // A time far ahead was given at our last change or before. One just ahead may have been set at the close.
+      const aheadMs = modifiedMs - nowMs - this.skewMs;
+      if (aheadMs > LOOSE_SLACK_MS) this.skewMs = modifiedMs - this.lastChangeMs;
+      else if (aheadMs > 0) this.skewMs += aheadMs;
+      else if (!this.hasSeenClock && modifiedMs < this.sinceMs - LOOSE_SLACK_MS)
+        this.skewMs = modifiedMs - this.sinceMs;
       this.seenMs = this.sinceMs = modifiedMs;
       this.hasSeenClock = true;
     }

@@ -1,16 +1,16 @@
-import { readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { readFileSync, rmSync, statSync, truncateSync, writeFileSync } from 'node:fs';
 import fc from 'fast-check';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { recoverImages } from '../../src/daemon/recover.js';
-import { expectBytes, expectContent } from '../support/bytes.js';
+import { expectBytes, expectContent, KIB } from '../support/bytes.js';
 import { expectRefusal, outputOf } from '../support/run.js';
 import { crashBox, expectSettled } from './rig.js';
-import { AFTER, BEFORE, claim, loadSample, SAMPLES, sealHeader } from './samples.js';
+import { AFTER, BEFORE, placeSample, loadSample, SAMPLES, sealHeader } from './samples.js';
 
 async function recoverSample(sample, change = () => {}) {
   const box = crashBox();
   const store = loadSample(sample);
-  const path = await claim(box, store, sample);
+  const path = await placeSample(box, store, sample);
   change(store);
   sealHeader(store);
   writeFileSync(path, store);
@@ -70,7 +70,7 @@ describe.each(SAMPLES)('the sample $name', (sample) => {
 
     const check = async (mutations) => {
       const store = Buffer.from(original);
-      const path = await claim(box, store, sample);
+      const path = await placeSample(box, store, sample);
       writeFileSync(path, mutations.reduce(mutate, store));
       if (await recovers('refuse')) {
         outcomes.read++;
@@ -104,4 +104,19 @@ test('a safe store of an earlier boot is removed, not replayed', async () => {
   const { box, result } = await recoverSample(SAMPLES[1], (store) => store.write('another', 32));
   expect(outputOf(result)).toMatch(/earlier boot/);
   await expectSettled(box, BEFORE);
+});
+
+test.each([
+  ['its witnesses', /written by something else/, (image) => writeFileSync(image, Buffer.alloc(BEFORE.length))],
+  ['its grown size', /has shrunk/, (image) => truncateSync(image, 1000 * KIB)],
+])('a sample is judged by %s', async (_, cause, change) => {
+  const box = crashBox();
+  // Without the last record, no data lies in the part that grew.
+  const store = loadSample(SAMPLES[2]);
+  store.writeUInt32LE(0x46524500, SAMPLES[2].recordsAt + 16 * (store.readUInt32LE(16) - 1) + 12);
+  const path = await placeSample(box, store, SAMPLES[2]);
+  change(box.path('disk.img'));
+  store.writeDoubleLE(Number(statSync(box.path('disk.img'), { bigint: true }).mtimeNs) / 1e6, 4096 + 8);
+  writeFileSync(path, store);
+  expectRefusal(await box.sdbc('recover', 'disk.img'), 1, cause);
 });

@@ -11,6 +11,8 @@ import { MIB } from '../support/bytes.js';
 export const SAMPLES = [
   { name: 'saved-v1', saved: true, recordsAt: 12288 },
   { name: 'safe-v1', saved: false, recordsAt: 5246976 },
+  // Of a file that had grown from 512 KiB, with witnesses.
+  { name: 'saved-v1-grown', saved: true, recordsAt: 12288 },
 ];
 
 const ENTRY_AT = 4096;
@@ -30,9 +32,12 @@ export function sealHeader(store) {
 }
 
 /** Makes `disk.img`, and changes the store as if a mount of that had left it in this boot. Returns a path for it. */
-export async function claim(box, store, { saved }) {
+export async function placeSample(box, store, { saved }) {
   const image = box.image('disk.img', BEFORE);
-  const { identity, location, sizeBytes, modifiedMs } = await imageStorage(image, { readOnly: false }).describe();
+  const { identity, location, modifiedMs } = await imageStorage(image, { readOnly: false }).describe();
+  const { sizeBytes } = JSON.parse(
+    store.toString('utf8', ENTRY_AT + 256, ENTRY_AT + 256 + store.readUInt32LE(ENTRY_AT)),
+  );
   const text = Buffer.from(JSON.stringify({ identity, location, sizeBytes }));
   store.writeUInt32LE(text.length, ENTRY_AT);
   store.writeUInt32LE(crc32(text), ENTRY_AT + 4);

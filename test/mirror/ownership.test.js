@@ -161,15 +161,15 @@ test('a server that is restarted after a fence does not trust the lock that was 
   await expectContent(box.path('disk.img'), NEWER);
 });
 
-test('a lock or a fence proves nothing against a node that has claimed the disk since', async () => {
+test('a lock or a fence proves nothing against a node that has taken the disk since', async () => {
   const box = sandbox();
   const disk = { label: 'the disk', info: { location: box.path('disk.img'), hasLocks: true } };
   const file = recordFileFor(disk.info, {});
-  const claim = (node, proof) => RecordHold.take(file, disk, { node, entries: [], ...proof });
-  const first = (await claim('a')).record.holdId;
-  const second = (await claim('a')).record.holdId;
-  await expectErrno(claim('b', { fencedHoldId: first, lockedOutHoldId: first }), 'EBUSY');
-  expect((await claim('b', { lockedOutHoldId: second })).record.holder).toBe('b');
+  const take = (node, proof) => RecordHold.take(file, disk, { node, entries: [], ...proof });
+  const first = (await take('a')).record.holdId;
+  const second = (await take('a')).record.holdId;
+  await expectErrno(take('b', { fencedHoldId: first, lockedOutHoldId: first }), 'EBUSY');
+  expect((await take('b', { lockedOutHoldId: second })).record.holder).toBe('b');
 });
 
 test('an owner that cannot start a new generation acknowledges no write alone', async () => {
