@@ -157,7 +157,7 @@ export class Witnesses {
 
   /** The checksums that were known and that we have not outdated meanwhile, beside those that `read` finds. */
   async compare(read: BlockReader): Promise<Sighting[]> {
-    const readOne = async (witness: Witness): Promise<Sighting & { isCurrent(): boolean }> => {
+    const readOne = async (witness: Witness): Promise<Sighting & { isCurrent: () => boolean }> => {
       const { block, checksum: known, version } = witness;
       const data = new Uint8Array(BLOCK_BYTES);
       await read(block, data);
