@@ -10,8 +10,16 @@ const OPTIONS = { allowOther: false };
 test('reads the mount table’s escapes and optional fields', () => {
   const line = String.raw`36 35 0:40 / /a\040b\012\134040 rw shared:1 master:2 - fuse.sdbc sdbc rw,user_id=7,group_id=8`;
   expect(parseMountInfo(`${line}\n1 0 8:1 / / rw - ext4  rw\n`)).toEqual([
-    { mountpoint: '/a b\n\\040', type: 'fuse.sdbc', source: 'sdbc', isSdbc: true, ownerUid: 7, device: '0:40' },
-    { mountpoint: '/', type: 'ext4', source: '', isSdbc: false, device: '8:1' },
+    {
+      mountpoint: '/a b\n\\040',
+      type: 'fuse.sdbc',
+      source: 'sdbc',
+      isSdbc: true,
+      ownerUid: 7,
+      device: '0:40',
+      root: '/',
+    },
+    { mountpoint: '/', type: 'ext4', source: '', isSdbc: false, device: '8:1', root: '/' },
   ]);
 });
 
