@@ -1,4 +1,5 @@
 import { mkdirSync, readFileSync, statSync } from 'node:fs';
+import { constants } from 'node:os';
 import { expect, test } from 'vitest';
 import { expectContent, expectErrno, fsync, MIB, noise, patched, readAt, writeAt } from '../support/bytes.js';
 import { expectRefusal, waitFor } from '../support/run.js';
@@ -95,4 +96,16 @@ test('a backing file that the mount would cover is refused', async () => {
   const box = sandbox();
   await box.sh('mkdir mnt; qemu-img create -f qcow2 -u -F raw -b mnt/base over.qcow2 2M');
   expectRefusal(await box.sdbc('mount', 'over.qcow2', 'mnt'), 1, /depends on .*mnt\/base.*inside this mount/);
+});
+
+test.each(['far', 'near'])('an image in %s whose end is cut off and grown again does not read as zeros', async (at) => {
+  const box = boxWithFar();
+  if (at === 'near') await sshfs(box);
+  const mount = await box.mount(`${at}/disk.img`, 'mnt');
+  // The sample blocks are known once a write has been synced.
+  await writeAt(mount.disk(), 200 * 4096, patch);
+  await fsync(mount.disk());
+  await box.sh('truncate -s 1536K far/disk.img; truncate -s 2M far/disk.img; sleep 1');
+  await expect(readAt(mount.disk(), 1800 * 1024, 4096)).rejects.toMatchObject({ errno: -constants.errno.ESTALE });
+  expect(await mount.get('dev/disk.img/state')).toBe('failed');
 });

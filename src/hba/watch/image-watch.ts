@@ -10,6 +10,9 @@ export type Stake =
   /** A promise of durability, or a change that would hide a cut. */
   | 'proof';
 
+/** Whether any, or most, of the blocks whose content is known hold something else now. */
+export type SampleCheck = (howMany: 'any' | 'most') => Promise<boolean>;
+
 /** Looks out for what others do to one open image. */
 export interface ImageWatch {
   /** For a read that may neither wait nor cost much. False says nothing. */
@@ -17,7 +20,7 @@ export interface ImageWatch {
   /** False may be a false alarm. */
   seemsWell(stake: Stake): boolean | Promise<boolean>;
   /** With no change under way: what has become of the image, in words, or nothing. */
-  examine(isOverwritten: () => Promise<boolean>): Promise<string | undefined>;
+  examine(differs: SampleCheck): Promise<string | undefined>;
   /** Whether the next look has to be exact, if this change is to follow. */
   couldHideCut(endBytes: number): boolean;
   readonly changes: OwnChanges;

@@ -1,7 +1,7 @@
 // Watches over what the kernel knows all about. Asking takes a microsecond or two and never waits, so every call does.
 import { fstatSync, type Stats } from 'node:fs';
 import { deviceSizeNow } from '../../os/image-file.js';
-import { Loss, OwnChanges, type ImageWatch } from './image-watch.js';
+import { Loss, OwnChanges, type ImageWatch, type SampleCheck } from './image-watch.js';
 
 /** A quick read costs no more than a look, so those share one for this long. */
 const QUICK_TRUST_MS = 0.5;
@@ -11,7 +11,7 @@ abstract class InstantWatch implements ImageWatch {
   private trustedUntilMs = 0;
 
   abstract seemsWell(): boolean;
-  abstract examine(isOverwritten: () => Promise<boolean>): Promise<string | undefined>;
+  abstract examine(differs: SampleCheck): Promise<string | undefined>;
 
   seemsWellAtOnce(): boolean {
     const nowMs = performance.now();
@@ -46,12 +46,16 @@ export class LocalFileWatch extends InstantWatch {
     return true;
   }
 
-  async examine(isOverwritten: () => Promise<boolean>): Promise<string | undefined> {
+  async examine(differs: SampleCheck): Promise<string | undefined> {
     const now = fstatSync(this.fd);
     const loss = this.lossIn(now);
     if (loss) return loss;
-    const isEmptied = now.blocks === 0 && this.seen.blocks > 0;
-    if (this.isWrittenByOthers(now) && (isEmptied || (await isOverwritten()))) return Loss.OVERWRITTEN;
+    if (this.isWrittenByOthers(now)) {
+      // A cut that has been grown again shows in the space. But qemu may change the time by itself, as when it restarts.
+      const hasLostSpace = now.blocks < this.seen.blocks;
+      if (hasLostSpace && (this.diskBytes || now.blocks === 0)) return Loss.OVERWRITTEN;
+      if (await differs(hasLostSpace ? 'any' : 'most')) return Loss.OVERWRITTEN;
+    }
     this.accept(now);
     return undefined;
   }

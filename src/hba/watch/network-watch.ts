@@ -6,7 +6,7 @@ import { basename } from 'node:path';
 import { codeOf, SdbcError } from '../../os/errors.js';
 import { dropCachedPages, fileError, forbidReadAhead } from '../../os/image-file.js';
 import type { LockedFile } from '../locked-file.js';
-import { Loss, OwnChanges, type ImageWatch, type Stake } from './image-watch.js';
+import { Loss, OwnChanges, type ImageWatch, type SampleCheck, type Stake } from './image-watch.js';
 
 const MIN_TRUST_MS = 100;
 /** A look is trusted for this many times as long as it took, which bounds its cost on a slow link. */
@@ -53,12 +53,14 @@ export class NetworkWatch implements ImageWatch {
     return this.diskBytes ? endBytes >= this.diskBytes() : !this.hasOwnChanges();
   }
 
-  async examine(isOverwritten: () => Promise<boolean>): Promise<string | undefined> {
+  async examine(differs: SampleCheck): Promise<string | undefined> {
     const sight = await this.look();
     if (sight.loss) return sight.loss;
     if (this.isWrittenByOthers(sight)) {
       await dropCachedPages(this.file.handle.fd, 0, 0);
-      if (await isOverwritten()) return Loss.OVERWRITTEN;
+      // A cut that has been grown again ends in zeros.
+      const mayBeRegrown = !sight.samples.subarray(-SAMPLE_BYTES).some(Boolean);
+      if (await differs(mayBeRegrown ? 'any' : 'most')) return Loss.OVERWRITTEN;
     }
     this.seen = sight;
     return undefined;

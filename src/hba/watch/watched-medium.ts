@@ -5,7 +5,15 @@
 import type { Segments } from '../../scsi/block-device.js';
 import { lengthOf } from '../../scsi/segments.js';
 import type { Medium, MediumLimits } from '../medium.js';
-import { blockReaderOf, ImageLost, PAGE_BYTES, type ContentGuard, type ImageWatch, type Stake } from './image-watch.js';
+import {
+  blockReaderOf,
+  ImageLost,
+  PAGE_BYTES,
+  type ContentGuard,
+  type ImageWatch,
+  type SampleCheck,
+  type Stake,
+} from './image-watch.js';
 
 /** So many zeros in a row, at the start of a page, are taken for a page of them. */
 const ZERO_SAMPLE_BYTES = 16;
@@ -141,9 +149,10 @@ export class WatchedMedium implements Medium {
   private async examineAtRest(): Promise<void> {
     const { changes } = this.watch;
     if (changes.begun > changes.ended) await new Promise<void>((resolve) => (this.onChangesEnded = resolve));
-    const isOverwritten = async (): Promise<boolean> =>
-      (await this.guard?.isOverwritten(blockReaderOf(this.medium))) ?? false;
-    const what = this.loss ? undefined : await this.watch.examine(isOverwritten);
+    const read = blockReaderOf(this.medium);
+    const differs: SampleCheck = async (howMany) =>
+      Boolean(await (howMany === 'any' ? this.guard?.changeSeenBy(read) : this.guard?.isOverwritten(read)));
+    const what = this.loss ? undefined : await this.watch.examine(differs);
     if (what) this.lose(new ImageLost(what));
     if (this.loss) throw this.loss;
   }
