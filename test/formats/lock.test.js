@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { mirroring, startBoth, twoNodes } from '../mirror/rig.js';
-import { expectContent, MIB, noise, patched, writeAt } from '../support/bytes.js';
+import { startBoth, twoNodes } from '../mirror/rig.js';
+import { expectContent, MIB, noise, patched, readAt, writeAt } from '../support/bytes.js';
 import { isRunning, waitFor } from '../support/run.js';
 import { before, boxWith, expectCleanImage, helpersOf } from './rig.js';
 
@@ -57,8 +57,9 @@ test.each(Object.keys(KINDS))('in a pair, a disk on %s stays with its node over 
     await writeAt(a.disk(), restarts * 4096, patch);
     process.kill(a.mount.pid, 'SIGKILL');
     a.mount = await box.adopt('a');
+    expect(await readAt(a.disk(), restarts * 4096, patch.length)).toEqual(patch);
     await a.owns();
-    await mirroring(a, b);
+    await waitFor('the pair', async () => (await a.mount.get('peer')) === 'up' && (await b.mount.get('peer')) === 'up');
     await b.shows('dev/disk.img/state', 'peer');
   }
   expect(b.log).not.toMatch(/took over/);
