@@ -26,11 +26,14 @@ export class SimDisk {
   /** The process whose writes the disk expects. */
   #writer;
   #modifiedMs = 0;
+  /** Runs at each attempt to connect, which it may delay or fail. */
+  beforeConnect = (process) => process.sleep(0.1);
+  onUnsyncedDropped = () => {};
 
-  constructor(world, name, sectorCount, { hasLocks = true } = {}) {
+  constructor(world, name, sectorCount, { hasLocks = true, growsTo = sectorCount } = {}) {
     Object.assign(this, { world, name, sectorCount, hasLocks });
-    this.current = new Int32Array(sectorCount);
-    this.durable = new Int32Array(sectorCount);
+    this.current = new Int32Array(growsTo);
+    this.durable = new Int32Array(growsTo);
     this.sectorBytes = world.chance.pick(512, 512, 4096);
     this.hasTimes = world.chance.happens(0.8);
   }
@@ -41,17 +44,22 @@ export class SimDisk {
       if (value !== this.durable[sector] && this.world.chance.happens(0.5)) this.durable[sector] = value;
     });
     this.current.set(this.durable);
+    this.onUnsyncedDropped();
   }
 
   storageFor(process) {
-    const { name, sectorCount, hasLocks } = this;
-    const info = { identity: name, location: name, sizeBytes: sectorCount * SECTOR_BYTES, uid: 0, gid: 0, mode: 0 };
+    const { name, hasLocks } = this;
+    const info = { identity: name, location: name, uid: 0, gid: 0, mode: 0, hasLocks };
     return {
       path: name,
       readOnly: false,
-      describe: async () => ({ ...info, hasLocks, modifiedMs: this.hasTimes ? this.#modifiedMs : undefined }),
+      describe: async () => ({
+        ...info,
+        sizeBytes: this.sectorCount * SECTOR_BYTES,
+        modifiedMs: this.hasTimes ? this.#modifiedMs : undefined,
+      }),
       connect: async ({ despiteLock } = {}) => {
-        await process.sleep(0.1);
+        await this.beforeConnect(process);
         if (hasLocks && this.locker && !despiteLock) throw new SdbcError('EBUSY', `${name} is in use`);
         this.locker = process;
         const options = { readOnly: false, clock: process.clock, commandTimeoutMs: 400 };
@@ -97,7 +105,7 @@ export class SimDisk {
       }
       if (fua) this.durable.set(this.current.subarray(first, end), first);
     };
-    return {
+    const medium = {
       sizeBytes: this.sectorCount * SECTOR_BYTES,
       readOnly: false,
       limits: {
@@ -115,10 +123,24 @@ export class SimDisk {
       write: (offsetBytes, data, fua) => change(offsetBytes, () => sectorsOf(data).map((s) => valueOf(...s)), fua),
       zero: (offsetBytes, lengthBytes) => change(offsetBytes, () => Array(lengthBytes / SECTOR_BYTES).fill(0), false),
       sync: () => wait().then(sync),
+      extent: async (offsetBytes) => {
+        await process.sleep(chance.fraction());
+        const rest = this.current.subarray(offsetBytes / SECTOR_BYTES, this.sectorCount);
+        const length = rest.findIndex((value) => (value === 0) !== (rest[0] === 0));
+        return { mapped: rest[0] !== 0, lengthBytes: (length < 0 ? rest.length : length) * SECTOR_BYTES };
+      },
+      grow: async (sizeBytes) => {
+        await wait();
+        this.#modifiedMs = world.wallMs;
+        this.sectorCount = Math.max(this.sectorCount, sizeBytes / SECTOR_BYTES);
+        await wait().then(sync);
+        medium.sizeBytes = sizeBytes;
+      },
       close: async () => {
         if (this.locker === process && process.alive) this.locker = undefined;
         if (this.#writer === process) this.#writer = undefined;
       },
     };
+    return medium;
   }
 }

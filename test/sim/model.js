@@ -5,6 +5,7 @@ export class Model {
   #visible;
   /** For each sector, the writes that it may hold after a power cut. */
   #lasting;
+  #begun = [];
 
   constructor(world, name, sectorCount) {
     Object.assign(this, { world, name });
@@ -22,6 +23,7 @@ export class Model {
       this.#lasting[sector] = [...this.#lasting[sector], write];
     }
     this.open.add(write);
+    this.#begun.push(write);
     return write;
   }
 
@@ -29,7 +31,7 @@ export class Model {
   endWrite(write, { acknowledged = false, durable = false } = {}) {
     write.ended = this.world.stamp();
     this.open.delete(write);
-    if (acknowledged) this.#supersede(this.#visible, write);
+    if (acknowledged && (durable || !write.mayBeLost)) this.#supersede(this.#visible, write);
     if (acknowledged && durable) this.#supersede(this.#lasting, write);
     else if (acknowledged) this.unsynced.push(write);
   }
@@ -47,9 +49,14 @@ export class Model {
   /** Returns what to call with the values that were read. */
   beginRead(fba, lengthFbas) {
     const before = this.#visible.slice(fba, fba + lengthFbas);
+    const begunBefore = this.#begun.length;
+    const meanwhile = (sector) =>
+      this.#begun.slice(begunBefore).filter((write) => sector >= write.fba && sector < write.fba + write.lengthFbas);
     return (values) =>
       values.forEach((value, index) => {
-        const allowed = [...before[index], ...this.#visible[fba + index]].map((write) => write.value);
+        const allowed = [...before[index], ...meanwhile(fba + index), ...this.#visible[fba + index]].map(
+          (write) => write.value,
+        );
         if (!allowed.includes(value)) {
           this.world.violate(`${this.name} sector ${fba + index} holds ${value}, not one of ${[...new Set(allowed)]}`);
         }
@@ -64,6 +71,22 @@ export class Model {
   loseUnsynced() {
     this.#visible = [...this.#lasting];
     this.unsynced = [];
+  }
+
+  /** The disk has dropped unsynced writes that no cache has. No later sync may vouch for them. */
+  mayLoseUnsynced() {
+    for (const write of this.open) write.mayBeLost = true;
+    this.#visible = [...this.#lasting];
+  }
+
+  /** `values` are what the disk would hold after a power cut now. */
+  checkDurable(values) {
+    values.forEach((value, sector) => {
+      if (this.#lasting[sector].some((write) => write.value === value)) return;
+      this.world.violate(
+        `${this.name} sector ${sector} holds ${value} durably, after a sync that covered a later write`,
+      );
+    });
   }
 
   #supersede(sectors, write) {

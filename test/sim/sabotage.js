@@ -2,7 +2,16 @@
 import { DirtySet } from '../../dist/cache/dirty-set.js';
 import { PagePool } from '../../dist/cache/page-pool.js';
 import { Pass } from '../../dist/cache/pass.js';
+import { MountDisks } from '../../dist/daemon/mount-disks.js';
+import { MountTree } from '../../dist/fs/mount-tree.js';
+import { Volumes } from '../../dist/fs/volumes.js';
+import { FilePages } from '../../dist/fuse/file-pages.js';
+import { PageCache } from '../../dist/fuse/page-cache.js';
+import { TruncatingOpens } from '../../dist/fuse/truncating-opens.js';
+import { SdbcError } from '../../dist/os/errors.js';
 import { Leftover } from '../../dist/recovery/leftover.js';
+import { SECTOR_BYTES } from './disk.js';
+import { FIRST_SECTORS } from './programs.js';
 
 export function replace(prototype, name, replacement) {
   const original = prototype[name];
@@ -30,4 +39,80 @@ export const singleNodeRules = {
     return () => undo.forEach((step) => step());
   },
   'a leftover is forgotten before the disk takes a new write': () => replace(Leftover.prototype, 'retire', () => {}),
+};
+
+/** The next server gets the settings as `change` leaves the disk's. */
+const changeSettings = (change) =>
+  replace(MountDisks.prototype, 'resumeDisks', function (resume, settings) {
+    change(settings.volumes[0], settings);
+    resume();
+  });
+
+const WRONG_DATA = /sector \d+ holds -?\d+, not/;
+const NOT_DURABLE = /holds -?\d+ durably/;
+
+/** Each with the violation that its removal must lead to. */
+export const mountRules = {
+  'every call waits at the gate': [/nothing but a restart/, () => replace(MountTree.prototype, 'gate', () => {})],
+  'a failed attach is tried again': [
+    /nothing but a restart/,
+    () =>
+      replace(MountDisks.prototype, 'attempt', function (attempt, volume) {
+        return attempt().catch((error) => this.giveUp(volume, error));
+      }),
+  ],
+  'a seek gives ENXIO only at the end': [
+    WRONG_DATA,
+    () =>
+      replace(MountTree.prototype, 'seek', function (seek, node) {
+        return this.disk(node).disk.state === 'detached' ? Promise.reject(new SdbcError('ENXIO', 'detached')) : seek();
+      }),
+  ],
+  'a grown size is carried over': [
+    /size has fallen/,
+    () => changeSettings(({ info }) => (info.sizeBytes = FIRST_SECTORS * SECTOR_BYTES)),
+  ],
+  'unsynced direct writes are carried over': [
+    NOT_DURABLE,
+    () =>
+      replace(Volumes.prototype, 'relist', (relist, _earlier, resumption) => {
+        if (resumption) resumption.hasUnsyncedWrites = false;
+        return relist();
+      }),
+  ],
+  'a failed sync is carried over': [NOT_DURABLE, () => changeSettings((volume) => delete volume.failure)],
+  'a sync of the mountpoint flushes the disks': [
+    NOT_DURABLE,
+    () => replace(Volumes.prototype, 'flush', async () => {}),
+  ],
+  'a truncating open keeps the size': [
+    WRONG_DATA,
+    () =>
+      replace(PageCache.prototype, 'truncate', async function (truncate, node, _handle, sizeBytes) {
+        const excessBytes = await truncate();
+        return sizeBytes === 0 ? -this.fs.getAttributes(node).sizeBytes : excessBytes;
+      }),
+  ],
+  'a truncation finds the handle of its open': [
+    WRONG_DATA,
+    () => replace(TruncatingOpens.prototype, 'handleFor', () => 0),
+  ],
+  'the pages of a skipped range are dropped': [
+    WRONG_DATA,
+    () => {
+      const { write } = MountTree.prototype;
+      return replace(MountTree.prototype, 'write', function (_write, ...args) {
+        return write.apply(this, args.slice(0, 5));
+      });
+    },
+  ],
+  'pages are dropped when a disk comes or goes': [WRONG_DATA, () => replace(Volumes.prototype, 'startDrop', () => {})],
+  'a restarted server takes the kernel to hold any page': [
+    WRONG_DATA,
+    () => replace(FilePages.prototype, 'assumeAnything', () => {}),
+  ],
+  'pages that are refilled under a buffered write are dropped': [
+    WRONG_DATA,
+    () => replace(FilePages.prototype, 'mayBeRefilled', () => false),
+  ],
 };

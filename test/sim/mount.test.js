@@ -1,0 +1,25 @@
+import { expect, onTestFinished, test } from 'vitest';
+import { mount } from './mount.js';
+import { simulate } from './run.js';
+import { mountRules } from './sabotage.js';
+
+test('600 schedules of programs, restarts and faults on a whole mount show no wrong byte', async () => {
+  const { failure, counts } = await simulate(mount, 1, 600);
+  expect(failure).toBeUndefined();
+  const covered = [
+    ...['cache module', 'direct module', 'module switch', 'server kill', 'resent request', 'failed attach', 'loan'],
+    ...['mapped store', 'skipped range', 'growth', 'seek', 'failed write'],
+  ];
+  for (const what of covered) expect(counts[what], what).toBeGreaterThan(30);
+}, 600_000);
+
+test('a seed always gives the same schedule', async () => {
+  expect(await simulate(mount, 7, 20)).toEqual(await simulate(mount, 7, 20));
+});
+
+test.each(Object.keys(mountRules))('the simulation fails without the rule that %s', async (rule) => {
+  const [violation, remove] = mountRules[rule];
+  onTestFinished(remove());
+  const { failure } = await simulate(mount, 1, 2000, violation);
+  expect(failure?.violation).toMatch(violation);
+});
