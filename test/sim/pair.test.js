@@ -31,7 +31,7 @@ const rules = {
   'a takeover needs the lock or a fence': [
     /two (owners|writers)/,
     () =>
-      replace(SharedDisk.prototype, 'approach', async function (approach) {
+      replace(SharedDisk.prototype, 'lockPolicy', async function (lockPolicy) {
         this.fencedHoldId = (await this.file.read())?.holdId;
         return lockPolicy();
       }),
