@@ -5,9 +5,6 @@ import type { LockRequest } from './messages.js';
 /** How long an image on a hung filesystem may put off the next server, or the end. */
 const PATIENCE_MS = 1000;
 
-/** `at` is where the image is now. */
-export type HoldRequest = Extract<LockRequest, { type: 'hold' }> & { readonly at?: string };
-
 interface Share {
   /** Absent while it is being taken. */
   lock?: HeldLock;
@@ -18,7 +15,7 @@ interface Share {
 export class HeldLocks {
   private readonly shares = new Map<string, Share>();
 
-  serve(request: HoldRequest | Extract<LockRequest, { type: 'release' }>): Promise<void> {
+  serve(request: LockRequest): Promise<void> {
     const { path } = request;
     if (request.type === 'release') return this.release(path);
     return (this.shares.get(path) ?? this.take(path, request.at ?? path, request.readOnly)).taken;

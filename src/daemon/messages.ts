@@ -31,7 +31,8 @@ export interface ServerStart {
 export type ToServer = ServerStart | { readonly type: 'stop' } | { readonly type: 'done'; readonly id: number };
 
 export type LockRequest =
-  | { readonly type: 'hold'; readonly path: string; readonly readOnly: boolean }
+  /** `at` is where the image is now. */
+  | { readonly type: 'hold'; readonly path: string; readonly at?: string; readonly readOnly: boolean }
   | { readonly type: 'release'; readonly path: string };
 
 export interface Failure {

@@ -8,7 +8,6 @@ import { lastNameIn } from '../os/paths.js';
 import { imageStorage } from '../sd/storage-kinds.js';
 import type { Storage } from '../sd/storage.js';
 import type { MountConfig } from './config.js';
-import type { HoldRequest } from './held-locks.js';
 import type { SupervisorLink } from './supervisor-link.js';
 import { wayIntoMount } from './way-into-mount.js';
 
@@ -109,10 +108,7 @@ export class MountStorage {
         await this.release(path);
         return false;
       },
-      hold: (at) => {
-        const request: HoldRequest = { type: 'hold', path, at, readOnly: this.config.readOnly };
-        return this.link.ask(request);
-      },
+      hold: (at) => this.link.ask({ type: 'hold', path, at, readOnly: this.config.readOnly }),
       release: () => this.release(path),
     };
   }

@@ -22,11 +22,11 @@ export const systemClock: Clock = {
   },
 };
 
-/** Waits for work, but no longer than `patienceMs`. The work then goes on unwatched. */
-export function waitAtMost(clock: Clock, patienceMs: number, work: Promise<unknown>): Promise<void> {
+/** What `work` gives, or undefined if that takes longer than `patienceMs`. The work then goes on unwatched. */
+export function waitAtMost<T>(clock: Clock, patienceMs: number, work: Promise<T>): Promise<T | undefined> {
   return new Promise((resolve, reject) => {
-    const timer = clock.after(patienceMs, resolve);
-    void work.then(() => resolve(), reject).finally(() => timer.cancel());
+    const timer = clock.after(patienceMs, () => resolve(undefined));
+    void work.then(resolve, reject).finally(() => timer.cancel());
   });
 }
 

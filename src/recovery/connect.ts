@@ -1,4 +1,4 @@
-import { sleep } from '../os/clock.js';
+import { sleep, waitAtMost } from '../os/clock.js';
 import { codeOf, quote, SdbcError, toSdbcError } from '../os/errors.js';
 import type { BlockDevice } from '../scsi/block-device.js';
 import type { Disk } from '../sd/disk.js';
@@ -6,7 +6,6 @@ import { hasTwinAt } from '../sd/identity.js';
 import type { StorageInfo } from '../sd/storage.js';
 import type { Ownership } from './ownership.js';
 import { WitnessGuard } from './guard.js';
-import { within } from './within.js';
 import type { LeftoverSearch, SoughtImage } from './search.js';
 
 /** An owner that was unmounted from outside a moment ago may not know it yet. */
@@ -71,7 +70,7 @@ async function searchWithoutTwins(disk: Disk, info: StorageInfo, search: Search)
   for (const leftover of found.leftovers) leftover.close();
   const twins: string[] = [];
   for (const location of found.otherLocations) {
-    const isTwin = await within(disk.node.clock, TWIN_PATIENCE_MS, hasTwinAt(location, info));
+    const isTwin = await waitAtMost(disk.node.clock, TWIN_PATIENCE_MS, hasTwinAt(location, info));
     if (isTwin === undefined) {
       const doubt = `${disk.label} may be a copy of ${quote(location)}, which does not answer`;
       throw new SdbcError('EAGAIN', `${doubt}; mend or unmount its filesystem`);
@@ -84,5 +83,7 @@ async function searchWithoutTwins(disk: Disk, info: StorageInfo, search: Search)
 export async function disconnect(disk: Disk, device: BlockDevice, whileLocked?: () => Promise<void>): Promise<void> {
   await device.close();
   await whileLocked?.();
+  // A disk that is resuming will try again, and stays ours meanwhile.
+  if (disk.life.phase === 'resuming' && disk.storage.hasKeptLock?.()) return;
   await disk.storage.disconnected?.();
 }

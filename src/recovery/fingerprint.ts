@@ -1,13 +1,12 @@
 // A fingerprint lets recovery tell an image, and its owner's writes to it, from any other: the size, the checksums of
 // the witness blocks, and for a file the modification times that the owner can have caused.
 import type { DiskIdentity, Entry } from '../cache/store/entry.js';
-import type { Timer } from '../os/clock.js';
+import { waitAtMost, type Timer } from '../os/clock.js';
 import { AbandonedTransfer, type BlockDevice } from '../scsi/block-device.js';
 import { blockOf } from '../sd/blocks.js';
 import type { Disk } from '../sd/disk.js';
 import type { StorageInfo } from '../sd/storage.js';
 import { OwnTimes } from './own-times.js';
-import { within } from './within.js';
 import { Witnesses } from './witnesses.js';
 
 const TICK_MS = 20;
@@ -59,7 +58,7 @@ export class FingerprintKeeper {
 
   /** Does not wait long for a disk that is slow. */
   async readWitnesses(): Promise<void> {
-    await within(this.disk.node.clock, WITNESS_PATIENCE_MS, this.witnesses.renew(false));
+    await waitAtMost(this.disk.node.clock, WITNESS_PATIENCE_MS, this.witnesses.renew(false));
   }
 
   async aroundWrite(fba: number, lengthFbas: number, isDurable: boolean, write: () => Promise<void>): Promise<void> {

@@ -1,12 +1,12 @@
 // Whether an image is the one that an entry's data belongs on. Each answer continues a sentence about the image.
 import type { Entry } from '../cache/store/entry.js';
+import { waitAtMost } from '../os/clock.js';
 import { SdbcError } from '../os/errors.js';
 import type { BlockDevice } from '../scsi/block-device.js';
 import type { DirtyBlock } from '../sd/blocks.js';
 import type { Disk } from '../sd/disk.js';
 import { compareImages, isAddress, isInodeNumber } from '../sd/identity.js';
 import { leastSizeFor } from './replay.js';
-import { within } from './within.js';
 import { checkWitnesses } from './witnesses.js';
 
 export const REPLACED = 'has been replaced';
@@ -51,7 +51,7 @@ export async function changeSinceRestart(
   if (match === 'other') return REPLACED;
   const resized = changeOfSize(entry, blocks, device, match === 'possible');
   if (resized || (match === 'same' && !isAddress(info.identity))) return resized;
-  const witnesses = await within(disk.node.clock, RESTART_PATIENCE_MS, checkWitnesses(entry, device));
+  const witnesses = await waitAtMost(disk.node.clock, RESTART_PATIENCE_MS, checkWitnesses(entry, device));
   if (witnesses === 'differ') return WRITTEN;
   // A file that the supervisor has had open all along, and whose time is ours, may be as slow as it likes.
   const isHeld = disk.storage.hasKeptLock?.() && entry.explains(info.modifiedMs ?? 0);

@@ -26,7 +26,7 @@ const rules = {
   ],
   'a superseded store is not replayed': [
     WRONG_DATA,
-    () => replace(SharedDisk.prototype, 'claimFor', (claimFor) => ({ ...claimFor(), supersedes: () => false })),
+    () => replace(SharedDisk.prototype, 'ownedDiskFor', (owned) => ({ ...owned(), supersedes: () => false })),
   ],
   'a takeover needs the lock or a fence': [
     /two (owners|writers)/,
