@@ -1,4 +1,4 @@
-import { IMAGE_FORMATS } from '../hba/formats.js';
+import { IMAGE_FORMATS } from '../storage/qemu/formats.js';
 import { respellHint } from '../fs/control/input.js';
 import type { CommandSpec, OptionSpec } from './command.js';
 

@@ -1,5 +1,5 @@
 import type { ImageArgument } from '../fs/image-argument.js';
-import type { ImageFormat } from '../hba/formats.js';
+import type { ImageFormat } from '../storage/qemu/formats.js';
 import type { Endpoint } from '../mirror/tls.js';
 
 export type TransportName = 'kernel' | 'fuse-native';

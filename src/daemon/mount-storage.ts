@@ -1,12 +1,11 @@
 import { stat } from 'node:fs/promises';
 import type { FaultRules } from '../hba/fault-rules.js';
-import type { LockShare } from '../hba/image.js';
-import { localPathOf } from '../hba/source.js';
+import { localPathOf } from '../storage/kinds.js';
 import { quote, SdbcError } from '../os/errors.js';
 import { linkTarget } from '../os/mount-table.js';
 import { lastNameIn } from '../os/paths.js';
-import { imageStorage } from '../sd/storage-kinds.js';
-import type { Storage } from '../sd/storage.js';
+import { imageStorage } from '../storage/image-storage.js';
+import type { LockShare, Storage } from '../storage/storage.js';
 import type { MountConfig } from './config.js';
 import type { SupervisorLink } from './supervisor-link.js';
 import { wayIntoMount } from './way-into-mount.js';
@@ -48,7 +47,9 @@ export class MountStorage {
     };
     return {
       path,
-      readOnly,
+      get readOnly() {
+        return image.readOnly;
+      },
       describe: () => prepare().then(() => image.describe()),
       connect: async (options) => {
         await prepare();

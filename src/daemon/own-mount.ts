@@ -4,7 +4,7 @@ import { tmpdir } from 'node:os';
 import { isAbsolute } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { placesFor } from '../cache/store/place.js';
-import { localPathOf } from '../hba/source.js';
+import { localPathOf } from '../storage/kinds.js';
 import { quote, SdbcError } from '../os/errors.js';
 import { resolveMountpoint } from '../os/mount.js';
 import { resolvesInto } from '../os/paths.js';

@@ -3,15 +3,16 @@ import { createNode } from '../recovery/node.js';
 import { placesFor } from '../cache/store/place.js';
 import { leftAt, searchStores } from '../recovery/search.js';
 import { StoreTables } from '../recovery/store-tables.js';
-import { IMAGE_FORMATS, identityIn, type ImageFormat } from '../hba/formats.js';
-import { isRemote } from '../hba/source.js';
+import { IMAGE_FORMATS, identityIn, type ImageFormat } from '../storage/qemu/formats.js';
+import { isRemote } from '../storage/kinds.js';
 import type { RecordPlaces } from '../mirror/record.js';
 import { Unpaired } from '../mirror/unpaired.js';
 import { codeOf, messageOf, quote, SdbcError, shellWord } from '../os/errors.js';
 import { resolveMountpoint } from '../os/mount.js';
 import { defaultStateDir } from '../os/state-dir.js';
 import { MIN_CACHE_BYTES } from '../sd/limits.js';
-import { compareImages, describeFile, isWeak } from '../sd/identity.js';
+import { describeFile } from '../storage/file/describe.js';
+import { compareImages, isWeak } from '../storage/identity.js';
 import type { Listener } from './listener.js';
 
 export interface RecoverOptions extends Listener, RecordPlaces {

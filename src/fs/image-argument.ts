@@ -1,6 +1,5 @@
-import { basename, isAbsolute, resolve } from 'node:path';
-import { isRemote, parseRemote } from '../hba/source.js';
 import { quote, SdbcError } from '../os/errors.js';
+import { isRemote, kindOf } from '../storage/kinds.js';
 
 export const CONTROL_DIRECTORY = '.sdctl';
 const MAX_NAME_BYTES = 255;
@@ -16,17 +15,9 @@ export interface ImageArgument {
  */
 export function parseImageArgument(text: string, baseDir?: string): ImageArgument {
   const [, given, path] = isRemote(text) ? [text, undefined, text] : (/^(?:([^/=]*)=)?(.*)$/s.exec(text) as string[]);
-  if (isRemote(path)) {
-    const { name, location } = parseRemote(path, baseDir);
-    return { name: checkName(given ?? name), path: location };
-  }
   if (path === '') throw invalid(`${quote(text)} names no image; write PATH or NAME=PATH`);
-  if (path.includes('\0')) throw invalid(`${quote(path)} has a NUL in it; check the path`);
-  if (baseDir === undefined && !isAbsolute(path)) throw invalid(`${quote(path)} is relative; give the absolute path`);
-  const absolute = isAbsolute(path) ? path : `${baseDir}/${path}`;
-  // Not resolved where that would take `link/..` for the directory that holds the link.
-  const tidy = absolute.split('/').includes('..') ? absolute : resolve(absolute);
-  return { name: checkName(given ?? basename(tidy)), path: tidy };
+  const { name, location } = kindOf(path).parse(path, baseDir);
+  return { name: checkName(given ?? name), path: location };
 }
 
 function checkName(name: string): string {

@@ -1,14 +1,14 @@
 // The disks of a mount, by name.
 import { existsSync } from 'node:fs';
 import { FaultRules } from '../hba/fault-rules.js';
-import { isRemote } from '../hba/source.js';
+import { isRemote } from '../storage/kinds.js';
 import { waitAtMost } from '../os/clock.js';
 import { codeOf, quote, SdbcError, toSdbcError } from '../os/errors.js';
 import type { Disk } from '../sd/disk.js';
-import { isOneImage } from '../sd/identity.js';
+import { isOneImage } from '../storage/identity.js';
 import type { Resumption } from '../sd/life-cycle.js';
 import type { SdLayer } from '../sd/sd.js';
-import type { Storage, StorageInfo } from '../sd/storage.js';
+import type { Storage, StorageInfo } from '../storage/storage.js';
 import { DiskFile } from './disk-file.js';
 import type { KernelCache } from './filesystem.js';
 import type { HandleTable } from './handle-table.js';

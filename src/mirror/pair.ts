@@ -7,7 +7,7 @@ import type { LockPolicy, OwnedDisk, Ownership } from '../recovery/ownership.js'
 import { sleep } from '../os/clock.js';
 import { messageOf, SdbcError } from '../os/errors.js';
 import type { Disk } from '../sd/disk.js';
-import type { StorageInfo } from '../sd/storage.js';
+import type { StorageInfo } from '../storage/storage.js';
 import { decodeDisks, Frame, type Announced } from './frames.js';
 import type { Link } from './link.js';
 import { Monitor, type MonitorListener } from './monitor.js';

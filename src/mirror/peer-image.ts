@@ -2,8 +2,8 @@ import { quote, SdbcError } from '../os/errors.js';
 import { leastSizeFor } from '../recovery/replay.js';
 import type { DirtyBlock } from '../sd/blocks.js';
 import type { Disk } from '../sd/disk.js';
-import { mayBeSameImage } from '../sd/identity.js';
-import type { StorageInfo } from '../sd/storage.js';
+import { mayBeSameImage } from '../storage/identity.js';
+import type { StorageInfo } from '../storage/storage.js';
 import type { GenerationRecord } from './record.js';
 
 /** What this node knows of the image that its peer owns, so that it takes over no other, and no lesser one. */

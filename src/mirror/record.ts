@@ -13,7 +13,7 @@ import { loadCrypto } from '../os/crypto.js';
 import { codeOf, describeErrno, quote, SdbcError } from '../os/errors.js';
 import { syncFully } from '../os/image-file.js';
 import { tryLockFile } from '../os/lock.js';
-import type { StorageInfo } from '../sd/storage.js';
+import type { StorageInfo } from '../storage/storage.js';
 
 const RECORD_VERSION = 1;
 const RECORD_BYTES = 512;

@@ -5,7 +5,7 @@ import { waitAtMost, type Timer } from '../os/clock.js';
 import { AbandonedTransfer, type BlockDevice } from '../scsi/block-device.js';
 import { blockOf } from '../sd/blocks.js';
 import type { Disk } from '../sd/disk.js';
-import type { StorageInfo } from '../sd/storage.js';
+import type { StorageInfo } from '../storage/storage.js';
 import { OwnTimes } from './own-times.js';
 import { Witnesses } from './witnesses.js';
 

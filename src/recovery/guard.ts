@@ -1,6 +1,6 @@
 import type { SdbcError } from '../os/errors.js';
 import type { Disk } from '../sd/disk.js';
-import type { BlockReader, ImageGuard } from '../sd/storage.js';
+import type { BlockReader, ImageGuard } from '../storage/storage.js';
 import type { FingerprintKeeper } from './fingerprint.js';
 import { WRITTEN } from './image-change.js';
 import { BLANK } from './witnesses.js';

@@ -5,7 +5,8 @@ import { SdbcError } from '../os/errors.js';
 import type { BlockDevice } from '../scsi/block-device.js';
 import type { DirtyBlock } from '../sd/blocks.js';
 import type { Disk } from '../sd/disk.js';
-import { compareImages, isAddress, isInodeNumber } from '../sd/identity.js';
+import { compareImages, isInodeNumber } from '../storage/identity.js';
+import { isRemote } from '../storage/kinds.js';
 import { leastSizeFor } from './replay.js';
 import { checkWitnesses } from './witnesses.js';
 
@@ -50,7 +51,7 @@ export async function changeSinceRestart(
   const match = compareImages(entry.read(), info);
   if (match === 'other') return REPLACED;
   const resized = changeOfSize(entry, blocks, device, match === 'possible');
-  if (resized || (match === 'same' && !isAddress(info.identity))) return resized;
+  if (resized || (match === 'same' && !isRemote(info.identity))) return resized;
   const witnesses = await waitAtMost(disk.node.clock, RESTART_PATIENCE_MS, checkWitnesses(entry, device));
   if (witnesses === 'differ') return WRITTEN;
   // A file that the supervisor has had open all along, and whose time is ours, may be as slow as it likes.

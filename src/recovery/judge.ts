@@ -8,7 +8,7 @@
 //   otherwise                            write it
 import type { Entry } from '../cache/store/entry.js';
 import type { SealedPage } from '../cache/page-store.js';
-import { formatOfIdentity } from '../hba/formats.js';
+import { formatOfIdentity } from '../storage/qemu/formats.js';
 import { quote, SdbcError } from '../os/errors.js';
 import { removeFile } from '../os/files.js';
 import type { BlockDevice } from '../scsi/block-device.js';

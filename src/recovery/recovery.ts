@@ -4,7 +4,7 @@ import type { Disk, NodeState } from '../sd/disk.js';
 import type { DiskIo } from '../sd/disk-io.js';
 import type { DirtyDataKeeper } from '../sd/module.js';
 import type { CacheModule } from '../cache/module.js';
-import { compareImages } from '../sd/identity.js';
+import { compareImages } from '../storage/identity.js';
 import type { DirtyBlock } from '../sd/blocks.js';
 import { Attachment, supersededNotice } from './attachment.js';
 import { commandFor, type RecoveryOptions } from './options.js';

@@ -6,7 +6,7 @@ import { bootId } from '../os/boot-id.js';
 import { codeOf, quote } from '../os/errors.js';
 import { removeFile } from '../os/files.js';
 import { isFileLocked } from '../os/lock.js';
-import type { StorageInfo } from '../sd/storage.js';
+import type { StorageInfo } from '../storage/storage.js';
 import { UnreadableStore } from '../cache/store/format.js';
 import { Leftover } from './leftover.js';
 import { directoriesOf, STORE_SUFFIX, storePrefix, UNFINISHED_SUFFIX, type Places } from '../cache/store/place.js';

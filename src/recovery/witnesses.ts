@@ -4,7 +4,7 @@ import { crc32 } from 'node:zlib';
 import { WITNESS_COUNT, type Entry } from '../cache/store/entry.js';
 import type { BlockDevice } from '../scsi/block-device.js';
 import { BLOCK_BYTES, BLOCK_FBAS } from '../sd/blocks.js';
-import type { BlockReader } from '../sd/storage.js';
+import type { BlockReader } from '../storage/storage.js';
 
 const UNKNOWN = 0;
 export const BLANK = checksumOf(new Uint8Array(BLOCK_BYTES));

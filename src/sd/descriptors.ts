@@ -2,7 +2,7 @@ import { messageOf, quote, SdbcError } from '../os/errors.js';
 import { describeRanges, rangesOf } from './blocks.js';
 import { Disk, type NodeState } from './disk.js';
 import type { DiskIo } from './disk-io.js';
-import { isOneImage, mayBeSameImage } from './identity.js';
+import { isOneImage, mayBeSameImage } from '../storage/identity.js';
 import type { ModuleName } from './interface.js';
 import type { Resumption } from './life-cycle.js';
 import { MAX_DISKS, MAX_IMAGE_BYTES } from './limits.js';
@@ -10,7 +10,7 @@ import type { DirtyDataKeeper, Partner, SdModule } from './module.js';
 import { whileProgressing } from './patience.js';
 import { RangeLock } from './range-locks.js';
 import { addStats, zeroStats } from './stats.js';
-import type { Storage, StorageInfo } from './storage.js';
+import type { Storage, StorageInfo } from '../storage/storage.js';
 
 const DETACH_PATIENCE_MS = 5000;
 

@@ -9,7 +9,7 @@ import type { DiskIo, Reflector } from './disk-io.js';
 import { LifeCycle, type Resumption } from './life-cycle.js';
 import { RangeLocks } from './range-locks.js';
 import { type Stats, zeroStats } from './stats.js';
-import type { Storage, StorageInfo } from './storage.js';
+import type { Storage, StorageInfo } from '../storage/storage.js';
 
 /** What the disks of one node share. */
 export interface NodeState {

@@ -1,10 +1,12 @@
 // The `sd` interface as the library presents it. Every failure is an SdbcError with an errno as its `code`.
-import type { ImageFormat } from '../hba/formats.js';
+import type { ImageFormat } from '../storage/qemu/formats.js';
 import type { SdbcError } from '../os/errors.js';
-import type { BlockDevice } from '../scsi/block-device.js';
+import type { CustomDisk } from '../storage/custom.js';
 import type { FbaRange } from './blocks.js';
 import type { Status } from './flags.js';
 import type { Stats } from './stats.js';
+
+export type { CustomDisk };
 
 /** A value at once on a hit, and a promise of it otherwise. `await` takes both. */
 export type Awaitable<Value> = Value | Promise<Value>;
@@ -36,14 +38,6 @@ export interface HandleCallbacks {
 }
 
 export type PinCallback = (cd: number, fba: number, lengthFbas: number) => void;
-
-/** A disk behind an adapter of your own. */
-export interface CustomDisk {
-  /** Stands for the disk across restarts: what a killed process left dirty is found again by this name. */
-  readonly name: string;
-  /** Called at each attach. The device is closed at each detach. */
-  connect(): Awaitable<BlockDevice>;
-}
 
 export interface DiskInfo {
   readonly path: string;

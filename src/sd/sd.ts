@@ -1,6 +1,7 @@
-import { resolve } from 'node:path';
-import { isRemote, parseRemote } from '../hba/source.js';
 import { SdbcError } from '../os/errors.js';
+import { customStorage } from '../storage/custom.js';
+import { imageStorage } from '../storage/image-storage.js';
+import { kindOf } from '../storage/kinds.js';
 import { blockOf, type FbaRange } from './blocks.js';
 import * as buffers from './buffers.js';
 import type { Descriptors } from './descriptors.js';
@@ -21,7 +22,6 @@ import type {
 import { MAX_IMAGE_BYTES } from './limits.js';
 import type { Partner } from './module.js';
 import { addStats, zeroStats, type Stats } from './stats.js';
-import { customStorage, imageStorage } from './storage-kinds.js';
 
 const DISK_HINTS = WRTHRU | NOCACHE;
 const NODE_HINTS = DISK_HINTS | FORCED_WRTHRU;
@@ -39,7 +39,7 @@ export class SdLayer implements Sd {
   async open(disk: string | CustomDisk, { readOnly = false, format }: OpenOptions = {}): Promise<number> {
     const storage =
       typeof disk === 'string'
-        ? imageStorage(isRemote(disk) ? parseRemote(disk, process.cwd()).location : resolve(disk), {
+        ? imageStorage(kindOf(disk).parse(disk, process.cwd()).location, {
             readOnly,
             format,
             clock: this.node.clock,

@@ -7,7 +7,7 @@ import { afterAll, expect, test } from 'vitest';
 import { createNode } from '../../src/recovery/node.js';
 import { DiskFile } from '../../src/fs/disk-file.js';
 import { HandleTable } from '../../src/fs/handle-table.js';
-import { attachMedium } from '../../src/hba/image.js';
+import { attachMedium } from '../../src/hba/attach-medium.js';
 import { IoVector } from '../../src/os/io-vector.js';
 import { addressOf, copyMemory } from '../../src/os/memory.js';
 import { scatter } from '../../src/scsi/segments.js';

@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { createNode } from '../../src/recovery/node.js';
 import { Throttle } from '../../src/cache/throttle.js';
-import { attachMedium } from '../../src/hba/image.js';
+import { attachMedium } from '../../src/hba/attach-medium.js';
 import { NOCACHE, RDBUF, WRBUF } from '../../src/sd/flags.js';
 import { Handle } from '../../src/sd/handle.js';
 import { MemoryMedium } from '../scsi/twins.js';

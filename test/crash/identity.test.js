@@ -3,7 +3,8 @@ import { chmodSync, mkdirSync, readFileSync, renameSync, statSync, utimesSync, w
 import { setTimeout as sleep } from 'node:timers/promises';
 import { crc32 } from 'node:zlib';
 import { describe, expect, test } from 'vitest';
-import { compareImages, describeFile, isOneImage } from '../../src/sd/identity.js';
+import { describeFile } from '../../src/storage/file/describe.js';
+import { compareImages, isOneImage } from '../../src/storage/identity.js';
 import { expectContent, fsync, KIB, MIB, noise, patched, writeAt } from '../support/bytes.js';
 import { expectRefusal, isRunning, outputOf, waitFor } from '../support/run.js';
 import { crashBox, deadMount, mountFaulty, NEW, OLD, SMALL_CACHE, storesOf, writeUnflushed } from './rig.js';

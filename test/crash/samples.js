@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { crc32, gunzipSync } from 'node:zlib';
 import { storePrefix } from '../../src/cache/store/place.js';
 import { bootId } from '../../src/os/boot-id.js';
-import { imageStorage } from '../../src/sd/storage-kinds.js';
+import { imageStorage } from '../../src/storage/image-storage.js';
 import { MIB } from '../support/bytes.js';
 
 export const SAMPLES = [

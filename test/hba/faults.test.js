@@ -1,7 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { injectFaults } from '../../src/hba/fault-injector.js';
 import { FaultRules } from '../../src/hba/fault-rules.js';
-import { attachMedium } from '../../src/hba/image.js';
+import { attachMedium } from '../../src/hba/attach-medium.js';
 import { AbandonedTransfer, attachDisk, DevInfo, hbaAttachSetup, HbaFlag, Tran } from '../../src/scsi/index.ts';
 import { DMA, RigAdapter } from '../scsi/rig.js';
 import { filled, ManualClock, readBack, settle, track, twinDisk } from '../scsi/twins.js';

@@ -4,8 +4,8 @@ import * as fs from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, describe, expect, onTestFinished, test } from 'vitest';
-import { describeImage } from '../../src/hba/image.js';
-import { openImage } from '../../src/hba/open-image.js';
+import { describeImage } from '../../src/storage/file/describe.js';
+import { openImage } from '../support/image.js';
 import { fileError } from '../../src/os/image-file.js';
 import { errnoNumber } from '../../src/os/errors.js';
 import { holdImageLock, tryLockFile } from '../../src/os/lock.js';
@@ -120,7 +120,7 @@ describe('describeImage', () => {
       return path;
     });
     const script = `
-      const { describeImage } = await import(${JSON.stringify(new URL('../../dist/hba/image.js', import.meta.url))});
+      const { describeImage } = await import(${JSON.stringify(new URL('../../dist/storage/file/describe.js', import.meta.url))});
       if (process.getuid() === 0) process.setuid(65534);
       for (const path of process.argv.slice(1)) await describeImage(path, {}).catch((e) => console.log(e.message));`;
     const lines = execFileSync(process.execPath, ['--input-type=module', '-e', script, ...paths], { encoding: 'utf8' });

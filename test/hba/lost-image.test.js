@@ -1,6 +1,6 @@
 import { mkdirSync, readFileSync } from 'node:fs';
 import { describe, expect, test, vi } from 'vitest';
-import { openImage } from '../../dist/hba/open-image.js';
+import { openImage } from '../support/image.js';
 import { readBack } from '../scsi/twins.js';
 import { MIB, noise } from '../support/bytes.js';
 import { requireRoot, sandbox } from '../support/sandbox.js';

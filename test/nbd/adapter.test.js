@@ -2,7 +2,7 @@ import { readFileSync, statSync, writeFileSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
-import { imageStorage } from '../../src/sd/storage-kinds.js';
+import { imageStorage } from '../../src/storage/image-storage.js';
 import { expectBytes, expectContent, expectErrno, KIB, MIB, noise, patched, TIB } from '../support/bytes.js';
 import { waitFor } from '../support/run.js';
 import { sandbox } from '../support/sandbox.js';

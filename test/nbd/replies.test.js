@@ -1,8 +1,8 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { negotiate } from '../../src/hba/nbd/handshake.js';
-import { Cmd } from '../../src/hba/nbd/protocol.js';
-import { Exchange, ReplyParser } from '../../src/hba/nbd/replies.js';
+import { negotiate } from '../../src/storage/nbd/handshake.js';
+import { Cmd } from '../../src/storage/nbd/protocol.js';
+import { Exchange, ReplyParser } from '../../src/storage/nbd/replies.js';
 import { noise } from '../support/bytes.js';
 
 const RUNS = { seed: 10809, numRuns: 1500 };

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { parseImageArgument } from '../../src/fs/image-argument.js';
-import { parseNbdUri } from '../../src/hba/nbd/uri.js';
-import { parseRbd } from '../../src/hba/rbd.js';
+import { parseNbdUri } from '../../src/storage/nbd/uri.js';
+import { parseRbd } from '../../src/storage/ceph/address.js';
 
 test.each([
   ['nbd://example.com', { host: 'example.com', port: 10809 }, ''],

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { attachMedium } from '../../src/hba/image.js';
+import { attachMedium } from '../../src/hba/attach-medium.js';
 import { errno, filled, MemoryMedium, readBack, settle, twinDisk } from './twins.js';
 
 const shape = fc.record({

@@ -1,5 +1,5 @@
 // A clock and a medium that a test steers.
-import { attachMedium } from '../../src/hba/image.js';
+import { attachMedium } from '../../src/hba/attach-medium.js';
 
 export const settle = () => new Promise((resolve) => setImmediate(resolve));
 export const filled = (byte, lengthBytes = 512) => Buffer.alloc(lengthBytes, byte);

@@ -4,7 +4,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { expect, onTestFinished, vi } from 'vitest';
 import { createNode } from '../../src/recovery/node.js';
-import { attachMedium } from '../../src/hba/image.js';
+import { attachMedium } from '../../src/hba/attach-medium.js';
 import { createSd, FBA_BYTES, PINNABLE, RDBUF, WRBUF } from '../../src/index.js';
 import { errno, ManualClock, MemoryMedium } from '../scsi/twins.js';
 import { KIB, MIB, noise } from '../support/bytes.js';

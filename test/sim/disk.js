@@ -1,5 +1,5 @@
 // A disk with a volatile cache, a lock, latency and faults. It sits under the real adapter and target driver.
-import { attachMedium } from '../../dist/hba/image.js';
+import { attachMedium } from '../../dist/hba/attach-medium.js';
 import { SdbcError } from '../../dist/os/errors.js';
 
 export const SECTOR_BYTES = 512;

@@ -1,5 +1,3 @@
-import { SdbcError } from '../../os/errors.js';
-
 /** What depends on the answer, which decides how recent it has to be. */
 export type Stake =
   /** Data that has been read. */
@@ -37,33 +35,4 @@ export class OwnChanges {
   anySince(ended: number): boolean {
     return this.begun > ended;
   }
-}
-
-export const Loss = {
-  SHRUNK: 'has been made shorter',
-  DELETED: 'has been deleted or replaced',
-  REPLACED: 'has been replaced by another',
-  OVERWRITTEN: 'has been overwritten',
-} as const;
-
-/** The image is gone for good. */
-export class ImageLost extends SdbcError {
-  constructor(what: string) {
-    super('ESTALE', `the image ${what} while it was in use; check it, and attach it anew`);
-  }
-}
-
-type BlockReader = (block: number, into: Uint8Array) => Promise<void>;
-
-/** The layer that knows what the image should hold: see ImageGuard. */
-export interface ContentGuard {
-  changeSeenBy(read: BlockReader): Promise<string | undefined>;
-  isOverwritten(read: BlockReader): Promise<boolean>;
-  lost(error: SdbcError): void;
-}
-
-export const PAGE_BYTES = 4096;
-
-export function blockReaderOf(medium: { read(offsetBytes: number, data: Uint8Array[]): Promise<void> }): BlockReader {
-  return (block, into) => medium.read(block * PAGE_BYTES, [into]);
 }

@@ -3,10 +3,11 @@
 // last write through both descriptors. That takes round trips, so calls share looks, and most make do with a recent one.
 import { open, type FileHandle } from 'node:fs/promises';
 import { basename } from 'node:path';
-import { codeOf, SdbcError } from '../../os/errors.js';
-import { dropCachedPages, fileError, forbidReadAhead } from '../../os/image-file.js';
+import { codeOf, SdbcError } from '../../../os/errors.js';
+import { dropCachedPages, fileError, forbidReadAhead } from '../../../os/image-file.js';
 import type { LockedFile } from '../locked-file.js';
-import { Loss, OwnChanges, type ImageWatch, type SampleCheck, type Stake } from './image-watch.js';
+import { Loss } from '../../loss.js';
+import { OwnChanges, type ImageWatch, type SampleCheck, type Stake } from './image-watch.js';
 
 const MIN_TRUST_MS = 100;
 /** A look is trusted for this many times as long as it took, which bounds its cost on a slow link. */

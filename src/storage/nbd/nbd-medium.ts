@@ -10,7 +10,7 @@ import { SdbcError } from '../../os/errors.js';
 import { FBA_BYTES, type Segments } from '../../scsi/block-device.js';
 import { isSectorSize } from '../../scsi/capabilities.js';
 import { lengthOf } from '../../scsi/segments.js';
-import type { Medium, MediumLimits } from '../medium.js';
+import type { Medium, MediumLimits } from '../../hba/medium.js';
 import { ConnectionLost, type Connection } from './connection.js';
 import { Cmd, CmdFlag, ExportFlag, type ExportFacts } from './protocol.js';
 

@@ -2,7 +2,7 @@
 // header alone never decides.
 import { open } from 'node:fs/promises';
 import { extname } from 'node:path';
-import { quote, SdbcError } from '../os/errors.js';
+import { quote, SdbcError } from '../../os/errors.js';
 import type { ImageFormat } from './formats.js';
 
 const HEADER_BYTES = 512;

@@ -1,37 +1,37 @@
-// From a path to a BlockDevice: the file is locked, watched, and on a filesystem that can go away, reopened.
+// From a path to a Medium: the file is locked, watched, and on a filesystem that can go away, reopened.
 import { constants } from 'node:fs';
-import { DURABLE_WRITES_FLAG } from '../os/image-file.js';
-import { FBA_BYTES, type BlockDevice } from '../scsi/block-device.js';
+import type { Medium } from '../../hba/medium.js';
+import { DURABLE_WRITES_FLAG } from '../../os/image-file.js';
+import { FBA_BYTES } from '../../scsi/block-device.js';
+import { blame, explain } from '../errors.js';
+import { NbdMedium } from '../nbd/nbd-medium.js';
+import type { ImageFormat } from '../qemu/formats.js';
+import { QemuNbd } from '../qemu/qemu-nbd.js';
+import type { ImageGuard, StorageOptions } from '../storage.js';
+import { blockReaderOf, ImageLost, Loss } from '../loss.js';
+import { DeviceWatch, measureUsableDevice } from './block-device.js';
 import { FileMedium } from './file-medium.js';
-import type { ImageFormat } from './formats.js';
-import { attachMedium, blame, explain, measureUsableDevice, type ImageOptions } from './image.js';
 import { LockedFile } from './locked-file.js';
-import type { Medium } from './medium.js';
-import { NbdMedium } from './nbd/nbd-medium.js';
-import { QemuNbd } from './qemu/qemu-nbd.js';
 import { ReopeningMedium } from './reopening-medium.js';
-import { blockReaderOf, ImageLost, Loss, type ContentGuard, type ImageWatch } from './watch/image-watch.js';
-import { DeviceWatch, LocalFileWatch } from './watch/local-watch.js';
+import type { ImageWatch } from './watch/image-watch.js';
+import { LocalFileWatch } from './watch/local-watch.js';
 import { NetworkWatch } from './watch/network-watch.js';
 import { WatchedMedium, type Watched } from './watch/watched-medium.js';
 
-export interface OpenOptions extends ImageOptions {
-  /** Raw without it. */
-  readonly format?: ImageFormat;
+export interface OpenOptions extends StorageOptions {
   /** Finding the lock taken is no conflict. */
   readonly lockHeld?: boolean;
-  readonly guard?: ContentGuard;
+  readonly guard?: ImageGuard;
   /** Whether the file that is at this path now can be the one that was first opened. */
   readonly mayBeSameFile?: (path: string) => Promise<boolean>;
 }
 
-/** Opens and locks an image file or block device. */
-export async function openImage(path: string, options: OpenOptions): Promise<BlockDevice> {
+/** Opens and locks an image file or block device. Without a format it is raw. */
+export async function openImage(path: string, options: OpenOptions): Promise<Medium> {
   const file = await lock(path, options, !options.lockHeld);
   const first = new WatchedMedium(await serve(file, options), options.guard);
-  const device = await attachMedium(file.isLocal ? first : reopening(file, first, options), options);
   await options.lockShare?.hold(path);
-  return device;
+  return file.isLocal ? first : reopening(file, first, options);
 }
 
 function lock(path: string, { readOnly, format = 'raw' }: OpenOptions, testForOthers: boolean): Promise<LockedFile> {

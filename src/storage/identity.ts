@@ -5,58 +5,18 @@
 //   place:HASH[@BIRTH]   weak: the filesystem's source and the path within it. Only the content can tell more.
 //
 // Earlier releases wrote `file:DEVICE:INODE` where there was no time of birth. Those numbers are reused, and say nothing.
-import type { BigIntStats } from 'node:fs';
-import { stat } from 'node:fs/promises';
-import { crc32 } from 'node:zlib';
-import { formatOfIdentity, identityIn } from '../hba/formats.js';
-import { describeImage } from '../hba/image.js';
-import { loadCrypto } from '../os/crypto.js';
-import { describeBacking } from '../os/device-identity.js';
-import { fileHandleOf } from '../os/file-handle.js';
-import { traitsOf, type FilesystemTraits } from '../os/filesystem-traits.js';
+import { formatOfIdentity, identityIn } from './qemu/formats.js';
 import type { StorageInfo } from './storage.js';
 
 export type ImageName = Pick<StorageInfo, 'identity' | 'location' | 'fileKey' | 'hasLooseTimes'>;
 
-/** As a raw image. */
-export async function describeFile(path: string, readOnly: boolean): Promise<StorageInfo> {
-  const { kind, key, realPath, sizeBytes, uid, gid, mode } = await describeImage(path, { readOnly });
-  const common = { location: realPath, sizeBytes, uid, gid, mode, hasLocks: kind === 'file' };
-  if (kind !== 'file') return { ...common, identity: `${key}/${crc32(await describeBacking(realPath))}` };
-  const stats = await stat(realPath, { bigint: true });
-  const traits = traitsOf(realPath, stats.dev);
-  return {
-    ...common,
-    identity: await identityOf(realPath, stats, traits),
-    fileKey: key,
-    modifiedMs: Number(stats.mtimeNs) / 1e6,
-    // Inodes with no room for a time of birth have none for fractions of a second either.
-    hasLooseTimes: !traits.isLocal || !stats.birthtimeNs,
-  };
-}
-
-async function identityOf(path: string, { ino, birthtimeNs }: BigIntStats, traits: FilesystemTraits): Promise<string> {
-  if (!traits.renumbersInodes) {
-    if (birthtimeNs) return `${ino}@${birthtimeNs}`;
-    const handle = await fileHandleOf(path);
-    if (handle) return `handle:${handle}`;
-  }
-  const place = loadCrypto().createHash('sha256').update(traits.place).digest('hex').slice(0, 32);
-  return birthtimeNs ? `place:${place}@${birthtimeNs}` : `place:${place}`;
-}
-
-function withoutFormat(identity: string): string {
+export function withoutFormat(identity: string): string {
   return identity.slice(identityIn(formatOfIdentity(identity), '').length);
 }
 
 /** Whether another file may have this identity after this one. */
 export function isWeak(identity: string): boolean {
   return /^(place|file):/.test(withoutFormat(identity));
-}
-
-/** Whether it is a network address, behind which a server may put any disk. */
-export function isAddress(identity: string): boolean {
-  return /^(nbds?(\+\w+)?|rbd):/.test(identity);
 }
 
 /** Whether it is from a release that kept no witnesses of a file, and no grown size. */
@@ -85,15 +45,8 @@ export function mayBeSameImage(earlier: StorageInfo, now: StorageInfo): boolean 
   return compareImages(earlier, now) !== 'other';
 }
 
-/** Whether `image` is a snapshot's copy of the file at `location`, or that file a copy of it. */
-export async function hasTwinAt(location: string, image: ImageName): Promise<boolean> {
-  if (image.fileKey === undefined) return false;
-  const there = await describeFile(location, true).catch(() => undefined);
-  return there?.identity === withoutFormat(image.identity) && areTwins(there, image);
-}
-
 /** Of two files with one identity. */
-function areTwins(one: ImageName, other: ImageName): boolean {
+export function areTwins(one: ImageName, other: ImageName): boolean {
   if (isWeak(one.identity) || one.location === other.location) return false;
   return one.fileKey !== undefined && other.fileKey !== undefined && one.fileKey !== other.fileKey;
 }

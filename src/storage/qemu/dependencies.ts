@@ -1,7 +1,6 @@
 // The other files that qemu opens for an image: backing files, a qcow2's data file and a vmdk's extents.
 import { resolve } from 'node:path';
-import { isNbdUri } from '../nbd/uri.js';
-import { localPathOf } from '../source.js';
+import { nbdKind } from '../nbd/kind.js';
 import { inspect, type QemuInfo } from './tools.js';
 
 /** Checks each before anything opens it as a backing file. What qemu cannot read is left for qemu-nbd to refuse. */
@@ -25,14 +24,14 @@ function pathsIn(name: string): string[] {
     const values = name.matchAll(/"(?:[\w.]*\.)?(?:filename|path)"\s*:\s*("(?:[^"\\]|\\.)*")/g);
     return [...values].flatMap(([, text]) => pathsIn(JSON.parse(text) as string));
   }
-  if (isNbdUri(name)) return socketIn(name);
+  if (nbdKind.claims(name)) return socketIn(name);
   const path = name.replace(/^(file|host_device):/, '');
   return /^[^/]*:/.test(path) && path === name ? [] : [path.startsWith('/') ? path : resolve('/', path)];
 }
 
 function socketIn(uri: string): string[] {
   try {
-    return [localPathOf(uri)].filter((path) => path !== undefined);
+    return [nbdKind.localPathOf(uri)].filter((path) => path !== undefined);
   } catch {
     return []; // qemu knows more kinds than we do.
   }

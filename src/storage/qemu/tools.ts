@@ -2,9 +2,9 @@
 import { execFile } from 'node:child_process';
 import { promisify } from 'node:util';
 import { codeOf, SdbcError } from '../../os/errors.js';
-import type { ImageFormat } from '../formats.js';
+import type { ImageFormat } from './formats.js';
 import { printable } from '../nbd/protocol.js';
-import { isRbd } from '../rbd.js';
+import { isRbd } from '../ceph/address.js';
 
 /** Ceph's client would wait minutes for a cluster that is away. */
 export const OPEN_TIMEOUT_MS = 30_000;

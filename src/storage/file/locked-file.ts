@@ -1,12 +1,13 @@
 // An image file or block device that is open and locked, and followed through renames.
 import { constants, type Stats } from 'node:fs';
 import { open, readlink, stat, type FileHandle } from 'node:fs/promises';
-import { codeOf, quote, SdbcError } from '../os/errors.js';
-import { traitsOf } from '../os/filesystem-traits.js';
-import { CLAIM_DEVICE_FLAG } from '../os/image-file.js';
-import { lockImage } from '../os/lock.js';
-import { lastNameIn } from '../os/paths.js';
-import { describeImage, explain, keyOf, type ImageInfo } from './image.js';
+import { codeOf, quote, SdbcError } from '../../os/errors.js';
+import { traitsOf } from '../../os/filesystem-traits.js';
+import { CLAIM_DEVICE_FLAG } from '../../os/image-file.js';
+import { lockImage } from '../../os/lock.js';
+import { lastNameIn } from '../../os/paths.js';
+import { explain } from '../errors.js';
+import { describeImage, keyOf, type ImageInfo } from './describe.js';
 
 export interface LockOptions {
   readonly readOnly: boolean;

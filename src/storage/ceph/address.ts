@@ -1,5 +1,5 @@
 // Ceph images, in qemu's spelling: rbd:POOL/IMAGE[@SNAPSHOT][:OPTION=VALUE]..., where a backslash escapes.
-import { quote, SdbcError } from '../os/errors.js';
+import { quote, SdbcError } from '../../os/errors.js';
 
 const CLUSTER_OPTION = /^(conf|mon[-_ ]host)=/;
 

@@ -13,7 +13,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { toSdbcError, type SdbcError } from '../../os/errors.js';
 import { Connection } from '../nbd/connection.js';
 import { MAX_SOCKET_PATH_BYTES } from '../nbd/uri.js';
-import { isRbd } from '../rbd.js';
+import { isRbd } from '../ceph/address.js';
 import type { KeeperOrder, KeeperReport } from './qemu-nbd.js';
 import { cannotRun, IMAGE_FD, OPEN_TIMEOUT_MS, qemuFailure, SIGN_FD, tooSlow, type QemuImage } from './tools.js';
 

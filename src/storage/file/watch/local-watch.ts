@@ -1,12 +1,12 @@
 // Watches over what the kernel knows all about. Asking takes a microsecond or two and never waits, so every call does.
 import { fstatSync, type Stats } from 'node:fs';
-import { deviceSizeNow } from '../../os/image-file.js';
-import { Loss, OwnChanges, type ImageWatch, type SampleCheck } from './image-watch.js';
+import { Loss } from '../../loss.js';
+import { OwnChanges, type ImageWatch, type SampleCheck } from './image-watch.js';
 
 /** A quick read costs no more than a look, so those share one for this long. */
 const QUICK_TRUST_MS = 0.5;
 
-abstract class InstantWatch implements ImageWatch {
+export abstract class InstantWatch implements ImageWatch {
   readonly changes = new OwnChanges();
   private trustedUntilMs = 0;
 
@@ -73,23 +73,5 @@ export class LocalFileWatch extends InstantWatch {
   private accept(now: Stats): void {
     this.seen = now;
     this.seenEnded = this.changes.ended;
-  }
-}
-
-/** A device has no time of its last change, so only its size can be watched. */
-export class DeviceWatch extends InstantWatch {
-  private readonly sizeBytes: number;
-
-  constructor(private readonly fd: number) {
-    super();
-    this.sizeBytes = deviceSizeNow(fd);
-  }
-
-  seemsWell(): boolean {
-    return deviceSizeNow(this.fd) >= this.sizeBytes;
-  }
-
-  examine(): Promise<string | undefined> {
-    return Promise.resolve(this.seemsWell() ? undefined : Loss.SHRUNK);
   }
 }

@@ -4,11 +4,11 @@
 // - The old medium is closed only when none of its calls is under way, so no old write lands on a newer one.
 // - If changes were acknowledged but not synced there, the next sync or FUA write fails.
 import { setTimeout as sleep } from 'node:timers/promises';
-import { Backoff } from '../os/backoff.js';
-import { codeOf, SdbcError, type ErrnoCode } from '../os/errors.js';
-import type { Segments } from '../scsi/block-device.js';
-import type { Medium, MediumLimits } from './medium.js';
-import { ImageLost } from './watch/image-watch.js';
+import { Backoff } from '../../os/backoff.js';
+import { codeOf, SdbcError, type ErrnoCode } from '../../os/errors.js';
+import type { Segments } from '../../scsi/block-device.js';
+import type { Medium, MediumLimits } from '../../hba/medium.js';
+import { ImageLost } from '../loss.js';
 
 const MIN_BACKOFF_MS = 20;
 const MAX_BACKOFF_MS = 1000;

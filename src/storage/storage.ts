@@ -1,7 +1,9 @@
-import type { ImageFormat } from '../hba/formats.js';
-import type { ImageOptions } from '../hba/image.js';
+// What all kinds of storage have in common. kinds.ts lists them.
+import type { AdapterOptions } from '../hba/attach-medium.js';
+import type { Medium } from '../hba/medium.js';
 import type { SdbcError } from '../os/errors.js';
 import type { BlockDevice } from '../scsi/block-device.js';
+import type { ImageFormat } from './qemu/formats.js';
 
 export interface StorageInfo {
   /** It lasts across boots. Compare two through identity.ts, which knows how much each kind proves. */
@@ -54,11 +56,48 @@ export interface Storage {
   disconnected?(): Promise<void>;
 }
 
-export interface StorageOptions extends ImageOptions {
+/** Another process that holds the image's lock beside this one, so that the lock outlives it. */
+export interface LockShare {
+  /** Whether it has kept the lock of this very file from before, so that finding that taken is no conflict. */
+  isKeptOn(path: string): Promise<boolean>;
+  hold(path: string): Promise<void>;
+  release(): Promise<void>;
+}
+
+export interface StorageOptions extends AdapterOptions {
   /** Without it, a file's format is found when the file is first seen. */
   readonly format?: ImageFormat;
   /** What the disk was before. If that file is still there it keeps its format, whatever its guest has written. */
   readonly earlierIdentity?: string;
   /** Where a file that may have been renamed is now. */
   readonly locate?: () => string;
+  readonly lockShare?: LockShare;
+  /** Throws if the image cannot be made to depend on this file. It is asked of a backing file before that is opened. */
+  readonly checkDependency?: (path: string) => Promise<void>;
+}
+
+/** One image as bytes. A kind makes one, and a layer wraps one in another. */
+export interface Source {
+  readonly readOnly: boolean;
+  /** Takes no lock. */
+  describe(): Promise<StorageInfo>;
+  /** Takes the lock, which lasts until the medium is closed. */
+  open(options: ConnectOptions): Promise<Medium>;
+}
+
+export interface Address {
+  /** Means the same in any directory. */
+  readonly location: string;
+  /** What suits its disk. */
+  readonly name: string;
+}
+
+export interface StorageKind {
+  /** Whether the user's word for an image is of this kind. */
+  claims(text: string): boolean;
+  /** Without `baseDir`, every path in it must be absolute. */
+  parse(text: string, baseDir?: string): Address;
+  /** The file that must stay within reach for the image to work, if any. */
+  localPathOf(location: string): string | undefined;
+  source(location: string, options: StorageOptions): Source;
 }

@@ -1,17 +1,18 @@
 // An image file or block device: opened directly if it is raw, and through qemu-nbd otherwise.
 import { stat } from 'node:fs/promises';
-import { detectFormat } from '../hba/detect-format.js';
-import { formatOfIdentity, identityIn, type ImageFormat } from '../hba/formats.js';
-import { explain } from '../hba/image.js';
-import { openImage } from '../hba/open-image.js';
-import { checkDependencies } from '../hba/qemu/dependencies.js';
-import { awaitOrphan } from '../hba/qemu/qemu-nbd.js';
-import { inspect, type QemuInfo } from '../hba/qemu/tools.js';
-import type { BlockDevice } from '../scsi/block-device.js';
-import { describeFile, mayBeSameImage } from './identity.js';
-import type { ConnectOptions, Storage, StorageInfo, StorageOptions } from './storage.js';
+import type { Medium } from '../../hba/medium.js';
+import { explain } from '../errors.js';
+import { mayBeSameImage } from '../identity.js';
+import { checkDependencies } from '../qemu/dependencies.js';
+import { detectFormat } from '../qemu/detect-format.js';
+import { formatOfIdentity, identityIn, type ImageFormat } from '../qemu/formats.js';
+import { awaitOrphan } from '../qemu/qemu-nbd.js';
+import { inspect, type QemuInfo } from '../qemu/tools.js';
+import type { ConnectOptions, Source, StorageInfo, StorageOptions } from '../storage.js';
+import { describeFile } from './describe.js';
+import { openImage } from './open.js';
 
-export class LocalStorage implements Storage {
+export class FileSource implements Source {
   readonly readOnly: boolean;
   /** As last described. It holds the format. */
   private identity: string | undefined;
@@ -21,7 +22,7 @@ export class LocalStorage implements Storage {
   private inspected: QemuInfo | undefined;
 
   constructor(
-    readonly path: string,
+    private readonly path: string,
     private readonly options: StorageOptions,
   ) {
     this.readOnly = options.readOnly;
@@ -39,7 +40,7 @@ export class LocalStorage implements Storage {
     return { ...file, identity: identityIn(format, file.identity), sizeBytes: this.innerSizeBytes, modifiedMs };
   }
 
-  async connect({ despiteLock, guard }: ConnectOptions = {}): Promise<BlockDevice> {
+  async open({ despiteLock, guard }: ConnectOptions): Promise<Medium> {
     const { file, format } = await this.identify();
     const { readOnly, options } = this;
     if (format !== 'raw') await this.prepareForQemu(file, format);
@@ -47,9 +48,9 @@ export class LocalStorage implements Storage {
     const lockHeld = (await options.lockShare?.isKeptOn(file.location)) || (despiteLock && format === 'raw');
     const mayBeSameFile = async (path: string): Promise<boolean> =>
       mayBeSameImage(file, await describeFile(path, readOnly));
-    const device = await openImage(this.currentPath, { ...options, format, lockHeld, guard, mayBeSameFile });
-    if (format !== 'raw') this.innerSizeBytes = device.sizeBytes;
-    return device;
+    const medium = await openImage(this.currentPath, { ...options, format, lockHeld, guard, mayBeSameFile });
+    if (format !== 'raw') this.innerSizeBytes = medium.sizeBytes;
+    return medium;
   }
 
   private get currentPath(): string {

@@ -11,7 +11,7 @@ import { startHelper } from '../../os/helper-process.js';
 import { isByteLocked, lockByte } from '../../os/lock.js';
 import { Connection } from '../nbd/connection.js';
 import type { Dialer } from '../nbd/nbd-medium.js';
-import { isRbd, parseRbd } from '../rbd.js';
+import { isRbd, parseRbd } from '../ceph/address.js';
 import type { QemuImage } from './tools.js';
 
 const KEEPER = new URL('./keeper-main.js', import.meta.url);

@@ -1,12 +1,12 @@
 // An image file or block device as a Medium. Whatever may wait for storage runs on the thread pool.
 import { readv, writev } from 'node:fs';
 import type { FileHandle } from 'node:fs/promises';
-import { SdbcError } from '../os/errors.js';
-import { fileError, HOLE_ALIGNMENT_BYTES, punchHole, readIfCached, seekNext, syncFully } from '../os/image-file.js';
-import { MAX_SEGMENTS } from '../os/io-vector.js';
-import type { Segments } from '../scsi/block-device.js';
-import { lengthOf, SegmentCursor } from '../scsi/segments.js';
-import type { Medium, MediumLimits } from './medium.js';
+import { SdbcError } from '../../os/errors.js';
+import { fileError, HOLE_ALIGNMENT_BYTES, punchHole, readIfCached, seekNext, syncFully } from '../../os/image-file.js';
+import { MAX_SEGMENTS } from '../../os/io-vector.js';
+import type { Segments } from '../../scsi/block-device.js';
+import { lengthOf, SegmentCursor } from '../../scsi/segments.js';
+import type { Medium, MediumLimits } from '../../hba/medium.js';
 
 /** One disk's share of the thread pool, which is all that it can take with it when it hangs. */
 const MAX_THREADS = 16;

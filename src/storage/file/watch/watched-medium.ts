@@ -2,18 +2,12 @@
 //
 // The watch is asked before a change, so that nothing is written into a stranger's data, and after every call, so that
 // nothing from there is taken for ours. An alarm holds back new changes, and is examined once those under way have ended.
-import type { Segments } from '../../scsi/block-device.js';
-import { lengthOf } from '../../scsi/segments.js';
-import type { Medium, MediumLimits } from '../medium.js';
-import {
-  blockReaderOf,
-  ImageLost,
-  PAGE_BYTES,
-  type ContentGuard,
-  type ImageWatch,
-  type SampleCheck,
-  type Stake,
-} from './image-watch.js';
+import type { Segments } from '../../../scsi/block-device.js';
+import { lengthOf } from '../../../scsi/segments.js';
+import type { Medium, MediumLimits } from '../../../hba/medium.js';
+import { blockReaderOf, ImageLost, PAGE_BYTES } from '../../loss.js';
+import type { ImageGuard } from '../../storage.js';
+import type { ImageWatch, SampleCheck, Stake } from './image-watch.js';
 
 /** So many zeros in a row, at the start of a page, are taken for a page of them. */
 const ZERO_SAMPLE_BYTES = 16;
@@ -44,7 +38,7 @@ export class WatchedMedium implements Medium {
 
   constructor(
     private readonly watched: Watched,
-    private readonly guard: ContentGuard | undefined,
+    private readonly guard: ImageGuard | undefined,
   ) {
     const { medium } = watched;
     this.medium = medium;

@@ -1,0 +1,24 @@
+// A program's own disk. It comes as a device, has no lock, and is known again by its name.
+import type { BlockDevice } from '../scsi/block-device.js';
+import type { Storage } from './storage.js';
+
+/** A disk behind an adapter of your own. */
+export interface CustomDisk {
+  /** Stands for the disk across restarts: what a killed process left dirty is found again by this name. */
+  readonly name: string;
+  /** Called at each attach. The device is closed at each detach. */
+  connect(): BlockDevice | Promise<BlockDevice>;
+}
+
+export function customStorage(disk: CustomDisk, readOnly: boolean): Storage {
+  const info = {
+    identity: `custom:${disk.name}`,
+    location: disk.name,
+    sizeBytes: 0,
+    uid: 0,
+    gid: 0,
+    mode: 0o600,
+    hasLocks: false,
+  };
+  return { path: disk.name, readOnly, describe: () => Promise.resolve(info), connect: async () => disk.connect() };
+}
