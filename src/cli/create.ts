@@ -2,6 +2,7 @@ import { closeSync, fsyncSync, ftruncateSync, openSync, unlinkSync } from 'node:
 import { codeOf, type ErrnoCode, messageOf, quote, SdbcError } from '../os/errors.js';
 import type { Invocation } from './command.js';
 import { parseSize, PIB } from './size.js';
+import type { createOptions } from './table.js';
 
 const IMAGE_SIZES = { minBytes: 1, maxBytes: PIB };
 
@@ -29,7 +30,7 @@ function createSparseFile(path: string, sizeBytes: number): void {
   }
 }
 
-export function run({ operands: [path, size] }: Invocation): void {
+export function run({ operands: [path, size] }: Invocation<typeof createOptions>): void {
   const sizeBytes = parseSize(size, 'the size', IMAGE_SIZES);
   try {
     createSparseFile(path, sizeBytes);

@@ -38,6 +38,8 @@ export function mountConfig({ operands, options }: MountInvocation, platform = p
     cacheBytes: parseSize(options['cache-size'], '--cache-size', CACHE_SIZES),
     hints: options.hint.reduce((flags, hint) => flags | HINT_FLAGS[hint], 0),
     format: options.format,
+    keyFile: optionalPath(options['key-file']),
+    partitions: options.partitions,
     readOnly: options['read-only'],
     allowOther: options['allow-other'],
     sectorBytes,

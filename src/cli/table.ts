@@ -29,6 +29,8 @@ export const mountOptions = {
     choices: IMAGE_FORMATS,
     summary: 'The format of every image (default: what its extension and its header both say, or raw)',
   },
+  'key-file': { value: 'FILE', summary: 'Holds the passphrase of every encrypted image' },
+  partitions: { summary: 'Show the partitions of each disk as NAME.p1, NAME.p2 and so on' },
   'read-only': { summary: 'Refuse writes to every disk' },
   'allow-other': { summary: "Let other users in, as far as each image's mode allows" },
   foreground: { summary: 'Stay until the mount ends, and log to stderr' },
@@ -81,6 +83,15 @@ export const statsOptions = {
   count: { value: 'NUMBER', summary: 'Stop after this many tables' },
 } as const satisfies Options;
 
+export const createOptions = {
+  format: {
+    value: 'FORMAT',
+    choices: IMAGE_FORMATS,
+    summary: 'The format to make (default: the one that its extension names, or raw)',
+  },
+  'key-file': { value: 'FILE', summary: 'Holds the passphrase of a new luks image' },
+} as const satisfies Options;
+
 export const recoverOptions = {
   apply: { summary: 'Write the data out even if the image has changed since' },
   discard: { summary: 'Throw the data away, in place of writing it' },
@@ -89,6 +100,7 @@ export const recoverOptions = {
     choices: IMAGE_FORMATS,
     summary: 'The format of every image (default: the one in which it was mounted)',
   },
+  'key-file': { value: 'FILE', summary: 'Holds the passphrase of every encrypted image' },
   ...generationDirOption,
   ...stateDirOption,
 } as const satisfies Options;
@@ -123,7 +135,7 @@ const table = {
   create: {
     summary: 'Make a sparse image; never overwrites',
     operands: ['IMAGE', 'SIZE'],
-    options: {},
+    options: createOptions,
     examples: [['sdbc create disk.img 10G', 'Make a 10 GiB image that takes no space yet']],
   },
   status: {

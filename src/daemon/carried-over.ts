@@ -39,11 +39,12 @@ export function settingsOf(volumes: Volumes): Settings {
   return { module: sd.module, hints: sd.node.hints, lastSerial, volumes: volumes.all().map(settingsOfOne), savedFiles };
 }
 
-function settingsOfOne({ name, serial, disk, faults, capabilities }: Volume): VolumeSettings {
+function settingsOfOne({ name, choices, serial, disk, faults, capabilities }: Volume): VolumeSettings {
   const { cd, hints, state, lastingFailure: failure } = disk;
   return {
     name,
     path: disk.storage.path,
+    choices,
     serial,
     cd,
     info: { ...disk.info, sizeBytes: disk.device?.sizeBytes ?? disk.sizeBytes },

@@ -1,3 +1,4 @@
+import type { FileAccess } from '../fs/disk-file.js';
 import type { ImageArgument } from '../fs/image-argument.js';
 import type { ImageFormat } from '../storage/qemu/formats.js';
 import type { Endpoint } from '../mirror/tls.js';
@@ -23,7 +24,10 @@ export interface MountConfig {
   readonly hints: number;
   /** Of the images named here, and of those opened later. Without one, each file's is found when it is opened. */
   readonly format?: ImageFormat;
+  readonly keyFile?: string;
   readonly readOnly: boolean;
+  readonly partitions?: boolean;
+  readonly access?: FileAccess;
   readonly allowOther: boolean;
   readonly sectorBytes?: number;
   readonly dmaMaxBytes?: number;

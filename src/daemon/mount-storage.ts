@@ -1,4 +1,5 @@
 import { stat } from 'node:fs/promises';
+import type { ImageArgument } from '../fs/image-argument.js';
 import type { FaultRules } from '../hba/fault-rules.js';
 import { localPathOf } from '../storage/kinds.js';
 import { quote, SdbcError } from '../os/errors.js';
@@ -26,16 +27,20 @@ export class MountStorage {
     private readonly config: MountConfig,
     private readonly link: SupervisorLink,
     heldLocks: readonly [path: string, alias: string][],
+    private readonly notice: (line: string) => void,
   ) {
     this.kept = new Map(heldLocks.map(([path, alias]) => [path, { alias, path }]));
   }
 
-  storageFor(path: string, faults: FaultRules | undefined, earlierIdentity?: string): Storage {
-    const { readOnly, sectorBytes, dmaMaxBytes, format } = this.config;
-    const image = imageStorage(path, {
-      ...{ readOnly, sectorBytes, dmaMaxBytes, faults, format, earlierIdentity },
+  storageFor({ path, choices = {} }: ImageArgument, faults: FaultRules | undefined, earlierIdentity?: string): Storage {
+    const { config, notice } = this;
+    const { sectorBytes, dmaMaxBytes } = config;
+    const { format = config.format, keyFile = config.keyFile } = choices;
+    const readOnly = config.readOnly || choices.readOnly === true;
+    const image: Storage = imageStorage(path, {
+      ...{ readOnly, sectorBytes, dmaMaxBytes, faults, format, keyFile, earlierIdentity, notice },
       locate: () => this.kept.get(path)?.path ?? path,
-      lockShare: this.lockShareFor(path),
+      lockShare: this.lockShareFor(path, () => image.readOnly),
       checkDependency: (file) => this.expectOutside(path, file),
     });
     let unchecked = localPathOf(path);
@@ -98,7 +103,7 @@ export class MountStorage {
     if (name !== kept.path && (await areOneFile(kept.alias, name))) kept.path = name;
   }
 
-  private lockShareFor(path: string): LockShare {
+  private lockShareFor(path: string, isReadOnly: () => boolean): LockShare {
     return {
       isKeptOn: async (file) => {
         const kept = this.kept.get(path);
@@ -109,7 +114,7 @@ export class MountStorage {
         await this.release(path);
         return false;
       },
-      hold: (at) => this.link.ask({ type: 'hold', path, at, readOnly: this.config.readOnly }),
+      hold: (at) => this.link.ask({ type: 'hold', path, at, readOnly: isReadOnly() }),
       release: () => this.release(path),
     };
   }

@@ -64,11 +64,13 @@ export class Server {
 
     const shared = config.transport === 'kernel' && start.mount !== 'gone';
     const handles = new HandleTable(shared ? mapHandleTable(HANDLES_FD) : undefined);
-    const storage = new MountStorage(config, link, start.heldLocks);
+    const storage = new MountStorage(config, link, start.heldLocks, (line) => reporter.notice(line));
     this.volumes = new Volumes(sd, {
       faults: config.faults,
       handles,
       peer: this.pair,
+      partitions: config.partitions,
+      access: config.access,
       storageFor: (...image) => storage.storageFor(...image),
     });
     this.disks = new MountDisks(start, this.node, this.volumes, storage, reporter);

@@ -15,6 +15,13 @@ const PUNCH_HOLE = 0x02;
 const ZERO_RANGE = 0x10;
 const NOTHING = new Uint8Array(0);
 
+/** Who owns the disks' files, and their permission bits. What is absent is as each image has it. */
+export interface FileAccess {
+  readonly uid?: number;
+  readonly gid?: number;
+  readonly mode?: number;
+}
+
 export class DiskFile {
   readonly latency = new Latency();
   readonly allocation: Allocation;
@@ -30,6 +37,7 @@ export class DiskFile {
     private readonly sd: SdLayer,
     private readonly disk: Disk,
     private readonly handles: HandleTable,
+    private readonly access: FileAccess = {},
   ) {
     this.bytes = new DiskBytes(sd, disk);
     this.allocation = new Allocation(disk);
@@ -42,7 +50,8 @@ export class DiskFile {
     // Read from the clock here, to keep that off the path of a write.
     if (this.modified) this.modifiedMs = Date.now();
     this.modified = false;
-    const { uid, gid, mode } = this.disk.info;
+    const { info } = this.disk;
+    const { uid = info.uid, gid = info.gid, mode = info.mode } = this.access;
     const { sizeBytes } = this.disk;
     return {
       node: this.node,

@@ -1,5 +1,6 @@
 import { quote, SdbcError } from '../os/errors.js';
 import { isRemote, kindOf } from '../storage/kinds.js';
+import type { ImageChoices } from '../storage/storage.js';
 
 export const CONTROL_DIRECTORY = '.sdctl';
 const MAX_NAME_BYTES = 255;
@@ -7,6 +8,8 @@ const MAX_NAME_BYTES = 255;
 export interface ImageArgument {
   readonly name: string;
   readonly path: string;
+  /** What holds for this image alone. The mount's options say the rest. */
+  readonly choices?: ImageChoices;
 }
 
 /**

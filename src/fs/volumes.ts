@@ -8,8 +8,8 @@ import type { Disk } from '../sd/disk.js';
 import { isOneImage } from '../storage/identity.js';
 import type { Resumption } from '../sd/life-cycle.js';
 import type { SdLayer } from '../sd/sd.js';
-import type { Storage, StorageInfo } from '../storage/storage.js';
-import { DiskFile } from './disk-file.js';
+import type { ImageChoices, Storage, StorageInfo } from '../storage/storage.js';
+import { DiskFile, type FileAccess } from './disk-file.js';
 import type { KernelCache } from './filesystem.js';
 import type { HandleTable } from './handle-table.js';
 import type { ImageArgument } from './image-argument.js';
@@ -20,6 +20,7 @@ export interface Volume {
   readonly name: string;
   /** Never used twice in one mount, so that a file left open cannot reach another disk. Node ids derive from it. */
   readonly serial: number;
+  readonly choices: ImageChoices | undefined;
   readonly disk: Disk;
   readonly file: DiskFile;
   /** Only with `--faults`. */
@@ -39,7 +40,10 @@ export interface VolumeOptions {
   readonly handles: HandleTable;
   /** A pair's part in a disk's coming and going. */
   readonly peer?: { share(name: string, disk: Disk): Promise<void>; unshare(disk: Disk): void };
-  storageFor(path: string, faults: FaultRules | undefined, earlierIdentity?: string): Storage;
+  /** Whether each disk's partitions are files too. */
+  readonly partitions?: boolean;
+  readonly access?: FileAccess;
+  storageFor(image: ImageArgument, faults: FaultRules | undefined, earlierIdentity?: string): Storage;
 }
 
 /** How long an attach waits for the figure that `st_blocks` shows. */
@@ -119,7 +123,8 @@ export class Volumes {
   }
 
   /** Opens without attaching. */
-  async add({ name, path }: ImageArgument): Promise<Volume> {
+  async add(image: ImageArgument): Promise<Volume> {
+    const { name, path, choices } = image;
     const taken = (): SdbcError =>
       new SdbcError('EEXIST', `another disk is named ${quote(name)}; choose a name with NAME=PATH`);
     if (this.opening.has(name)) throw taken();
@@ -127,7 +132,7 @@ export class Volumes {
     try {
       const namesake = this.byName.get(name);
       if (namesake?.disk.storage.path === path && isRemote(path)) return namesake;
-      const { storage, faults } = this.storageFor(path, namesake?.disk.info.identity);
+      const { storage, faults } = this.storageFor(image, namesake?.disk.info.identity);
       if (namesake && !isOneImage(namesake.disk.info, await storage.describe())) throw taken();
       if (namesake) return namesake;
 
@@ -140,7 +145,7 @@ export class Volumes {
         await this.sd.descriptors.close(disk);
         throw error;
       });
-      return this.list({ name, serial: ++this.lastSerial, disk, faults, capabilities: new Map() });
+      return this.list({ name, choices, serial: ++this.lastSerial, disk, faults, capabilities: new Map() });
     } finally {
       this.opening.delete(name);
     }
@@ -191,10 +196,11 @@ export class Volumes {
   }
 
   /** Lists an earlier server's disk, without waiting for its storage. */
-  relist({ name, path, serial, cd, info }: EarlierVolume, resumption?: Resumption): Volume {
-    const { storage, faults } = this.storageFor(path, info.identity);
+  relist(earlier: EarlierVolume, resumption?: Resumption): Volume {
+    const { name, choices, serial, cd, info } = earlier;
+    const { storage, faults } = this.storageFor(earlier, info.identity);
     const disk = this.sd.descriptors.reopen(storage, cd, info, resumption);
-    const volume = this.list({ name, serial, disk, faults, capabilities: new Map() });
+    const volume = this.list({ name, choices, serial, disk, faults, capabilities: new Map() });
     this.unshared.add(volume);
     return volume;
   }
@@ -215,13 +221,17 @@ export class Volumes {
     this.drops.set(volume, drop);
   }
 
-  private storageFor(path: string, earlierIdentity?: string): { storage: Storage; faults: FaultRules | undefined } {
+  private storageFor(
+    image: ImageArgument,
+    earlierIdentity?: string,
+  ): { storage: Storage; faults: FaultRules | undefined } {
     const faults = this.options.faults ? new FaultRules() : undefined;
-    return { storage: this.options.storageFor(path, faults, earlierIdentity), faults };
+    return { storage: this.options.storageFor(image, faults, earlierIdentity), faults };
   }
 
   private list(parts: Omit<Volume, 'file'>): Volume {
-    const volume = { ...parts, file: new DiskFile(diskNode(parts.serial), this.sd, parts.disk, this.options.handles) };
+    const { handles, access } = this.options;
+    const volume = { ...parts, file: new DiskFile(diskNode(parts.serial), this.sd, parts.disk, handles, access) };
     this.byName.set(volume.name, volume);
     this.bySerial.set(volume.serial, volume);
     this.byDescriptor.set(volume.disk.cd, volume);

@@ -39,6 +39,7 @@ export function createNode(options: NodeOptions): CacheNode {
   // Only the cache can take over dirty pages, whatever module was last asked for.
   const moduleName = cache.inheritance.size > 0 ? 'cache' : (options.module ?? 'cache');
   const sd = new SdLayer(node, new Descriptors(node, { cache, direct: directModule }, moduleName, recovery));
+  sd.notice = (line) => reporter.notice(line);
 
   own?.grow(
     () => cache.arena.space.wake(),

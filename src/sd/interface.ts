@@ -51,6 +51,8 @@ export interface OpenOptions {
   readonly readOnly?: boolean;
   /** Of an image file. Without it, that is what its extension and its header both say, or raw. */
   readonly format?: ImageFormat;
+  /** Holds the passphrase of an encrypted image. */
+  readonly keyFile?: string;
 }
 
 export interface Sd {

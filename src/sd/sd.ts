@@ -1,3 +1,4 @@
+import { resolve } from 'node:path';
 import { SdbcError } from '../os/errors.js';
 import { customStorage } from '../storage/custom.js';
 import { imageStorage } from '../storage/image-storage.js';
@@ -30,18 +31,21 @@ const SHUTDOWN_PATIENCE_MS = 15_000;
 /** The `sd` interface over whichever module is loaded, with the few further calls that a mount needs. */
 export class SdLayer implements Sd {
   partner: Partner | undefined;
+  notice: ((line: string) => void) | undefined;
 
   constructor(
     readonly node: NodeState,
     readonly descriptors: Descriptors,
   ) {}
 
-  async open(disk: string | CustomDisk, { readOnly = false, format }: OpenOptions = {}): Promise<number> {
+  async open(disk: string | CustomDisk, { readOnly = false, format, keyFile }: OpenOptions = {}): Promise<number> {
     const storage =
       typeof disk === 'string'
         ? imageStorage(kindOf(disk).parse(disk, process.cwd()).location, {
             readOnly,
             format,
+            keyFile: keyFile && resolve(keyFile),
+            notice: this.notice,
             clock: this.node.clock,
           })
         : customStorage(disk, readOnly);

@@ -64,9 +64,18 @@ export interface LockShare {
   release(): Promise<void>;
 }
 
-export interface StorageOptions extends AdapterOptions {
+/** What a user may set for each image. It crosses process boundaries as JSON, and its paths are absolute. */
+export interface ImageChoices {
+  readonly readOnly?: boolean;
   /** Without it, a file's format is found when the file is first seen. */
   readonly format?: ImageFormat;
+  /** Holds the passphrase of an encrypted image. */
+  readonly keyFile?: string;
+}
+
+export interface StorageOptions extends AdapterOptions, Omit<ImageChoices, 'readOnly'> {
+  /** Hears what the user would want to know of the image, such as why it is read-only. */
+  readonly notice?: (line: string) => void;
   /** What the disk was before. If that file is still there it keeps its format, whatever its guest has written. */
   readonly earlierIdentity?: string;
   /** Where a file that may have been renamed is now. */

@@ -1,6 +1,7 @@
 import { SdbcError } from '../../os/errors.js';
 import { CAPABILITIES } from '../../scsi/capabilities.js';
 import { NOCACHE, WRTHRU } from '../../sd/flags.js';
+import { formatOfIdentity } from '../../storage/qemu/formats.js';
 import type { Volume, Volumes } from '../volumes.js';
 import type { ControlFile } from './file.js';
 import { formatHints, nonsense, parseHints, parseInteger, parseKeyword, parseRange, wordsOf } from './input.js';
@@ -10,6 +11,7 @@ export interface DiskSubject extends Volume {
   readonly volumes: Volumes;
 }
 
+/** New ones go at the end: the place gives the node id, which a server of a later release must keep. */
 export const DISK_FILES: readonly ControlFile<DiskSubject>[] = [
   { name: 'cd', atAnyTime: true, read: ({ disk }) => String(disk.cd) },
   { name: 'path', atAnyTime: true, read: ({ disk }) => disk.storage.path },
@@ -71,6 +73,7 @@ export const DISK_FILES: readonly ControlFile<DiskSubject>[] = [
       faults.apply(text);
     },
   },
+  { name: 'format', atAnyTime: true, read: ({ disk }) => formatOfIdentity(disk.info.identity) },
 ];
 
 export const CAPABILITY_FILES: readonly ControlFile<DiskSubject>[] = CAPABILITIES.map((name) => ({

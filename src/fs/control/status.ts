@@ -1,4 +1,5 @@
 import type { DiskState, ModuleName } from '../../sd/interface.js';
+import { formatOfIdentity, type ImageFormat } from '../../storage/qemu/formats.js';
 import type { Buckets } from '../latency.js';
 import type { Mount, MountFacts } from './file.js';
 import { hintNames } from './input.js';
@@ -8,6 +9,7 @@ export interface DiskStatus {
   readonly name: string;
   readonly cd: number;
   readonly path: string;
+  readonly format: ImageFormat;
   readonly state: DiskState;
   readonly sizeBytes: number;
   readonly readOnly: boolean;
@@ -47,6 +49,7 @@ export function statusOf({ volumes, facts }: Mount): MountStatus {
         name,
         cd: disk.cd,
         ...sd.info(disk.cd),
+        format: formatOfIdentity(disk.info.identity),
         hints: hintNames(disk.hints),
         stats: diskStats(volume),
         latency: { read: latency.read.buckets(), write: latency.write.buckets() },
