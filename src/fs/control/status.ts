@@ -5,6 +5,17 @@ import type { Mount, MountFacts } from './file.js';
 import { hintNames } from './input.js';
 import { diskStats, type FileStats, nodeStats } from './stats.js';
 
+export interface PartitionStatus {
+  readonly number: number;
+  /** Of its file. */
+  readonly name: string;
+  readonly startBytes: number;
+  readonly lengthBytes: number;
+  /** Two hexadecimal digits in an MBR, a GUID in a GPT. */
+  readonly type: string;
+  readonly label: string;
+}
+
 export interface DiskStatus {
   readonly name: string;
   readonly cd: number;
@@ -18,6 +29,9 @@ export interface DiskStatus {
   readonly latency: { readonly read: Buckets; readonly write: Buckets };
   /** When `stats` and `latency` were last zero. */
   readonly countedSinceMs: number;
+  /** Empty without `--partitions`. */
+  readonly partitions: PartitionStatus[];
+  readonly partitionProblems: string[];
 }
 
 /** The content of `/.sdctl/status`. Its keys are promised to scripts. */
@@ -54,6 +68,8 @@ export function statusOf({ volumes, facts }: Mount): MountStatus {
         stats: diskStats(volume),
         latency: { read: latency.read.buckets(), write: latency.write.buckets() },
         countedSinceMs: latency.sinceMs,
+        partitions: [],
+        partitionProblems: [],
       };
     }),
   };
