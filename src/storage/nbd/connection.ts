@@ -5,13 +5,14 @@ import type { Segments } from '../../scsi/block-device.js';
 import { NO_DATA } from '../../scsi/segments.js';
 import { negotiate } from './handshake.js';
 import { changesExport, Cmd, CmdFlag, encodeRequest, ExportFlag, serverError, SHUTTING_DOWN } from './protocol.js';
-import { violation, type Command, type ExportFacts } from './protocol.js';
+import { violation, type Command, type ExportFacts, type Run } from './protocol.js';
 import { Exchange, ReplyParser } from './replies.js';
 import type { NbdAddress } from './uri.js';
 
 const RECEIVE_BYTES = 256 * 1024;
 const HANDSHAKE_TIMEOUT_MS = 10_000;
 const GOODBYE_TIMEOUT_MS = 2000;
+const MAX_STATUS_BYTES = 2 ** 31;
 const KEEPALIVE_MS = 10_000;
 const FLUSH: Command = { type: Cmd.FLUSH, flags: 0, offsetBytes: 0, lengthBytes: 0 };
 
@@ -88,6 +89,11 @@ export class Connection {
     return (this.facts.flags & flag) !== 0;
   }
 
+  /** Where there is FUA but no flush, only FUA on every change lets a sync mean anything. */
+  changeFlags(fua: boolean): number {
+    return this.offers(ExportFlag.FUA) && (fua || !this.offers(ExportFlag.FLUSH)) ? CmdFlag.FUA : 0;
+  }
+
   /** Whether it has long owed answers, and can be dropped without leaving a change that may yet land. */
   isStalledHarmlessly(silenceMs: number): boolean {
     const isStalled = this.pending.size > 0 && performance.now() - this.heardMs >= silenceMs;
@@ -113,6 +119,13 @@ export class Connection {
       for (let index = 0; index < data.length - 1; index++) socket.write(data[index]);
       socket.write(data[data.length - 1], () => this.settle(call));
     });
+  }
+
+  /** The first run of a range. Without block status, all is data. */
+  async status(offsetBytes: number, lengthBytes: number): Promise<Run> {
+    if (this.facts.allocationContext === undefined) return { mapped: true, lengthBytes };
+    const range = { offsetBytes, lengthBytes: Math.min(lengthBytes, MAX_STATUS_BYTES) };
+    return (await this.run({ type: Cmd.BLOCK_STATUS, flags: CmdFlag.ONE_EXTENT, ...range })).extent as Run;
   }
 
   /** A server that has no flush is taken to have no cache. */

@@ -12,14 +12,12 @@ import { isSectorSize } from '../../scsi/capabilities.js';
 import { lengthOf } from '../../scsi/segments.js';
 import type { Medium, MediumLimits } from '../../hba/medium.js';
 import { ConnectionLost, type Connection } from './connection.js';
-import { Cmd, CmdFlag, ExportFlag, type ExportFacts } from './protocol.js';
+import { Cmd, ExportFlag, type ExportFacts, type Run } from './protocol.js';
+import { Zeroing } from './zeroing.js';
 
 const MIN_BACKOFF_MS = 20;
 const MAX_BACKOFF_MS = 2000;
 const STALL_MS = 1000;
-const MAX_STATUS_BYTES = 2 ** 31;
-
-type Run = { mapped: boolean; lengthBytes: number };
 
 /** Where connections come from. */
 export interface Dialer {
@@ -34,6 +32,7 @@ export class NbdMedium implements Medium {
   readonly limits: MediumLimits;
 
   private connection: Connection | undefined;
+  private zeroing!: Zeroing;
   private waiters: { resolve(connection: Connection): void; reject(error: Error): void }[] = [];
   private reconnecting: Promise<void> | undefined;
   private readonly backoff = new Backoff(MIN_BACKOFF_MS, MAX_BACKOFF_MS);
@@ -72,7 +71,7 @@ export class NbdMedium implements Medium {
   write(offsetBytes: number, data: Segments, fua: boolean): Promise<void> {
     return this.persist(async (connection) => {
       if (fua) this.reportLoss();
-      const flags = changeFlags(connection, fua);
+      const flags = connection.changeFlags(fua);
       await connection.run({ type: Cmd.WRITE, flags, offsetBytes, lengthBytes: lengthOf(data) }, data);
       if (fua && flags === 0) await connection.flush();
     });
@@ -86,24 +85,11 @@ export class NbdMedium implements Medium {
   }
 
   zero(offsetBytes: number, lengthBytes: number): Promise<void> {
-    return this.persist(async (connection) => {
-      const range = { flags: changeFlags(connection, false), offsetBytes, lengthBytes };
-      // Without the flag that forbids it, this leaves a hole.
-      if (connection.offers(ExportFlag.WRITE_ZEROES)) {
-        return void (await connection.run({ type: Cmd.WRITE_ZEROES, ...range }));
-      }
-      // A trim promises nothing about what is read afterwards, so it counts only where block status confirms it.
-      if (connection.offers(ExportFlag.TRIM) && connection.facts.allocationContext !== undefined) {
-        await connection.run({ type: Cmd.TRIM, ...range });
-        const run = await this.runAt(connection, offsetBytes);
-        if (!run.mapped && run.lengthBytes >= lengthBytes) return;
-      }
-      throw new SdbcError('ENOTSUP', 'this export cannot make zeros');
-    });
+    return this.persist(() => this.zeroing.zero(offsetBytes, offsetBytes + lengthBytes));
   }
 
   extent(offsetBytes: number): Promise<Run> {
-    return this.persist((connection) => this.runAt(connection, offsetBytes));
+    return this.persist((connection) => connection.status(offsetBytes, this.sizeBytes - offsetBytes));
   }
 
   cancel(): void {
@@ -133,14 +119,6 @@ export class NbdMedium implements Medium {
     throw cancelled();
   }
 
-  private async runAt(connection: Connection, offsetBytes: number): Promise<Run> {
-    const restBytes = this.sizeBytes - offsetBytes;
-    if (connection.facts.allocationContext === undefined) return { mapped: true, lengthBytes: restBytes };
-    const lengthBytes = Math.min(restBytes, MAX_STATUS_BYTES);
-    const command = { type: Cmd.BLOCK_STATUS, flags: CmdFlag.ONE_EXTENT, offsetBytes, lengthBytes };
-    return (await connection.run(command)).extent as Run;
-  }
-
   private reportLoss(): void {
     if (!this.mayHaveLostWrites) return;
     this.mayHaveLostWrites = false;
@@ -150,6 +128,7 @@ export class NbdMedium implements Medium {
   private adopt(connection: Connection): void {
     const sinceMs = performance.now();
     this.connection = connection;
+    this.zeroing = new Zeroing(connection, this.limits);
     connection.onLost = () => {
       this.connection = undefined;
       this.mayHaveLostWrites ||= connection.hasUnflushedChanges;
@@ -188,11 +167,6 @@ export class NbdMedium implements Medium {
   private rejectWaiters(error: Error): void {
     for (const waiter of this.waiters.splice(0)) waiter.reject(error);
   }
-}
-
-/** Where there is FUA but no flush, only FUA on every change lets a sync mean anything. */
-function changeFlags(connection: Connection, fua: boolean): number {
-  return connection.offers(ExportFlag.FUA) && (fua || !connection.offers(ExportFlag.FLUSH)) ? CmdFlag.FUA : 0;
 }
 
 function limitsOf({ sizeBytes, minBlockBytes, maxPayloadBytes }: ExportFacts): MediumLimits {

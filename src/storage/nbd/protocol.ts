@@ -2,8 +2,8 @@
 import { SdbcError, type ErrnoCode } from '../../os/errors.js';
 
 export const Cmd = { READ: 0, WRITE: 1, DISCONNECT: 2, FLUSH: 3, TRIM: 4, WRITE_ZEROES: 6, BLOCK_STATUS: 7 } as const;
-export const CmdFlag = { FUA: 1, ONE_EXTENT: 8 } as const;
-export const ExportFlag = { READ_ONLY: 2, FLUSH: 4, FUA: 8, TRIM: 32, WRITE_ZEROES: 64 } as const;
+export const CmdFlag = { FUA: 1, ONE_EXTENT: 8, FAST_ZERO: 16 } as const;
+export const ExportFlag = { READ_ONLY: 2, FLUSH: 4, FUA: 8, TRIM: 32, WRITE_ZEROES: 64, FAST_ZERO: 2048 } as const;
 
 const REQUEST_MAGIC = 0x25609513;
 const REQUEST_BYTES = 28;
@@ -16,6 +16,11 @@ export interface ExportFacts {
   readonly maxPayloadBytes: number;
   /** The id of `base:allocation`, if the server has block status. */
   readonly allocationContext?: number;
+}
+
+export interface Run {
+  readonly mapped: boolean;
+  readonly lengthBytes: number;
 }
 
 export interface Command {
@@ -51,11 +56,20 @@ export function readU64(bytes: Buffer, at: number): number {
 }
 
 export const SHUTTING_DOWN = 108;
-const ERRNOS: Record<number, ErrnoCode> = { 1: 'EPERM', 12: 'ENOMEM', 22: 'EINVAL', 28: 'ENOSPC', 95: 'ENOTSUP' };
+const ERRNOS: Record<number, ErrnoCode> = {
+  1: 'EPERM',
+  5: 'EIO',
+  12: 'ENOMEM',
+  22: 'EINVAL',
+  28: 'ENOSPC',
+  75: 'EOVERFLOW',
+  95: 'ENOTSUP',
+};
 
+/** The specification has a client take an error that it does not know for EINVAL. */
 export function serverError(errno: number, words: string): SdbcError {
-  const code = ERRNOS[errno] ?? 'EIO';
-  return new SdbcError(code, `the NBD server answered ${code}${words && ` (${words})`}`);
+  const name = ERRNOS[errno] ?? `the unknown error ${errno}`;
+  return new SdbcError(ERRNOS[errno] ?? 'EINVAL', `the NBD server answered ${name}${words && ` (${words})`}`);
 }
 
 /** A server's own words, made fit for one line of a message. */
