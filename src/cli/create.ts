@@ -1,6 +1,12 @@
-import { closeSync, fsyncSync, ftruncateSync, openSync, unlinkSync } from 'node:fs';
+import { closeSync, fsyncSync, ftruncateSync, openSync, realpathSync, rmSync } from 'node:fs';
 import { codeOf, type ErrnoCode, messageOf, quote, SdbcError } from '../os/errors.js';
-import type { Invocation } from './command.js';
+import { formatImage } from '../storage/qemu/create-image.js';
+import { formatNamedBy } from '../storage/qemu/detect-format.js';
+import type { ImageFormat } from '../storage/qemu/formats.js';
+import { READ_ONLY_FORMATS } from '../storage/qemu/header-facts.js';
+import { readPassphrases } from '../storage/qemu/passphrase.js';
+import { optionalPath } from './arguments.js';
+import { type Invocation, UsageError } from './command.js';
 import { parseSize, PIB } from './size.js';
 import type { createOptions } from './table.js';
 
@@ -17,23 +23,44 @@ const EXPLANATIONS: Partial<Record<ErrnoCode, string>> = {
   EFBIG: 'a file cannot be that large there; choose a smaller size or another filesystem',
 };
 
-function createSparseFile(path: string, sizeBytes: number): void {
+function chooseFormat(path: string, chosen: ImageFormat | undefined, hasKey: boolean): ImageFormat {
+  const named = formatNamedBy(path);
+  const format = chosen ?? (named === 'raw' && hasKey ? 'luks' : named);
+  if (format === undefined) {
+    throw new UsageError(`${quote(path)} is named as an archive or a piece of an image; rename it, or give --format`);
+  }
+  if (READ_ONLY_FORMATS.includes(format)) {
+    throw new UsageError(`qemu cannot make a ${format} image; choose another format, such as qcow2, or --format raw`);
+  }
+  if (format === 'luks' && !hasKey) throw new UsageError('a luks image needs a passphrase; give --key-file');
+  if (hasKey && format !== 'luks' && format !== 'qcow2') {
+    throw new UsageError(`a ${format} image cannot be encrypted; choose luks or qcow2, or leave --key-file out`);
+  }
+  return format;
+}
+
+/** The name is taken first, since qemu would overwrite a file that is there. */
+async function createImage(path: string, format: ImageFormat, sizeBytes: number, passphrase?: string): Promise<void> {
   const fd = openSync(path, 'wx');
   try {
-    ftruncateSync(fd, sizeBytes);
+    if (format === 'raw') ftruncateSync(fd, sizeBytes);
+    else await formatImage(realpathSync.native(path), format, sizeBytes, passphrase);
     fsyncSync(fd);
   } catch (error) {
-    unlinkSync(path);
+    rmSync(path, { force: true });
     throw error;
   } finally {
     closeSync(fd);
   }
 }
 
-export function run({ operands: [path, size] }: Invocation<typeof createOptions>): void {
+export async function run({ operands: [path, size], options }: Invocation<typeof createOptions>): Promise<void> {
   const sizeBytes = parseSize(size, 'the size', IMAGE_SIZES);
+  const keyFile = optionalPath(options['key-file']);
+  const format = chooseFormat(path, options.format, keyFile !== undefined);
+  const [passphrase] = keyFile === undefined ? [] : await readPassphrases(keyFile);
   try {
-    createSparseFile(path, sizeBytes);
+    await createImage(path, format, sizeBytes, passphrase);
   } catch (error) {
     const code = codeOf(error);
     throw new SdbcError(code, `cannot create ${quote(path)}: ${EXPLANATIONS[code] ?? messageOf(error)}`);

@@ -13,6 +13,7 @@ export function run({ operands, options }: Invocation<typeof recoverOptions>): P
       generationDir: optionalPath(options['generation-dir']),
       stale: options.apply ? 'apply' : options.discard ? 'discard' : 'refuse',
       format: options.format,
+      keyFile: optionalPath(options['key-file']),
       ...listener,
     }),
   );

@@ -19,6 +19,7 @@ export interface RecoverOptions extends Listener, RecordPlaces {
   /** What to do with data whose image has changed since, or whose store is damaged. */
   readonly stale?: 'refuse' | 'apply' | 'discard';
   readonly format?: ImageFormat;
+  readonly keyFile?: string;
 }
 
 export function recoverCommand({ stateDir, generationDir }: RecordPlaces): string {
@@ -65,7 +66,7 @@ async function recoverImage(path: string, options: RecoverOptions): Promise<void
   recovery.ownership = new Unpaired(options, stale === 'discard');
   try {
     const format = options.format ?? (await mountedFormat(path, options, notice));
-    await sd.attach(await sd.open(path, { format }));
+    await sd.attach(await sd.open(path, { format, keyFile: options.keyFile }));
   } catch (error) {
     const isMissing = isRemote(path) ? stale === 'discard' : codeOf(error) === 'ENOENT';
     if (!isMissing || !dealWithMissing(path, options, notice)) throw error;
@@ -87,7 +88,7 @@ async function mountedFormat(
   notice: (line: string) => void,
 ): Promise<ImageFormat | undefined> {
   if (isRemote(path)) return undefined;
-  const file = await describeFile(path, false);
+  const file = await describeFile(path, true);
   const tables = new StoreTables();
   let isReplaced = false;
   try {

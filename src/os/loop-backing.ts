@@ -1,11 +1,41 @@
 // The files that a block device is made of. Linux's sysfs tells without touching them, and never waits.
 import { readdirSync, readFileSync, realpathSync } from 'node:fs';
+import { stat } from 'node:fs/promises';
+import { basename } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { splitDeviceNumber } from './device-identity.js';
+
+const STAT_PATIENCE_MS = 1000;
 
 /** Of every loop device at or below this device number: under a partition, a device-mapper target or a RAID. */
 export function loopFilesUnder(device: bigint): string[] {
   if (process.platform !== 'linux') return [];
   return loopFilesAt(`/sys/dev/block/${splitDeviceNumber(device)}`);
+}
+
+/** A loop device that is set up on this file or block device. */
+export async function loopDeviceOver(realPath: string): Promise<string | undefined> {
+  const loops = (orNothing(() => readdirSync('/sys/block')) ?? []).filter((name) => name.startsWith('loop'));
+  for (const name of loops) {
+    const file = backingFileAt(`/sys/block/${name}`);
+    if (file !== undefined && (file === realPath || (await isOtherNameOf(realPath, file)))) return `/dev/${name}`;
+  }
+  return undefined;
+}
+
+/** Through a hard link or a bind mount. Any other file is left untouched, since its filesystem may hang. */
+async function isOtherNameOf(realPath: string, file: string): Promise<boolean> {
+  const ours = await stat(realPath, { bigint: true });
+  if (ours.nlink < 2 && basename(file) !== basename(realPath)) return false;
+  const theirs = await Promise.race([
+    stat(file, { bigint: true }).catch(() => undefined),
+    sleep(STAT_PATIENCE_MS, undefined, { ref: false }),
+  ]);
+  return theirs?.dev === ours.dev && theirs.ino === ours.ino;
+}
+
+function backingFileAt(directory: string): string | undefined {
+  return orNothing(() => readFileSync(`${directory}/loop/backing_file`, 'utf8'))?.replace(/\n$/, '');
 }
 
 function loopFilesAt(link: string): string[] {
@@ -14,8 +44,8 @@ function loopFilesAt(link: string): string[] {
   const names = orNothing(() => readdirSync(directory)) ?? [];
   if (names.includes('partition')) return loopFilesAt(`${directory}/..`);
   if (names.includes('loop')) {
-    const file = orNothing(() => readFileSync(`${directory}/loop/backing_file`, 'utf8'));
-    return file ? [file.replace(/\n$/, '')] : [];
+    const file = backingFileAt(directory);
+    return file ? [file] : [];
   }
   const parts = orNothing(() => readdirSync(`${directory}/slaves`)) ?? [];
   return parts.flatMap((name) => loopFilesAt(`${directory}/slaves/${name}`));

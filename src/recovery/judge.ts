@@ -56,7 +56,7 @@ export class Judge {
     }
     const format = formatOfIdentity(leftover.entry.read().identity);
     if (format !== formatOfIdentity(disk.info.identity)) {
-      const cure = `open it with --format ${format}, or to drop them, run: ${commandFor(disk, options, '--discard')}`;
+      const cure = `open it with --format ${format}, or to write them, run: ${commandFor(disk, options)} ; to drop them, run: ${commandFor(disk, options, '--discard')}`;
       throw new SdbcError('ESTALE', `${what} belong to ${disk.label} as a ${format} image; ${cure}`);
     }
     const change = await changeSinceLeft(leftover.entry, blocks, disk, device);
@@ -68,7 +68,8 @@ export class Judge {
       throw new SdbcError(change ? 'ESTALE' : 'EIO', `${problem}; ${hint}${choicesFor(disk, options)}`);
     }
     if (disk.storage.readOnly || device.readOnly) {
-      const cure = `first run: ${commandFor(disk, options)}`;
+      const ifNever = `if its format cannot be written, put a writable copy in its place and add --apply, or add --discard`;
+      const cure = `first run: ${commandFor(disk, options)}${format === 'raw' ? '' : ` ; ${ifNever}`}`;
       throw new SdbcError('EROFS', `${disk.label} is read-only and lacks ${what}; ${cure}`);
     }
     return { action: 'write', blocks, hasImageChanged: change !== undefined };

@@ -2,15 +2,16 @@
 import { attachMedium } from '../hba/attach-medium.js';
 import { quote, SdbcError } from '../os/errors.js';
 import { kindOf } from './kinds.js';
-import { IMAGE_FORMATS } from './qemu/formats.js';
+import { IMAGE_FORMATS, respellFormat } from './qemu/formats.js';
 import type { Storage, StorageOptions } from './storage.js';
 
 export function imageStorage(location: string, options: StorageOptions): Storage {
-  const { format } = options;
-  if (format !== undefined && !IMAGE_FORMATS.includes(format)) {
-    throw new SdbcError('EINVAL', `${quote(format)} is not a format; give one of ${IMAGE_FORMATS.join(', ')}`);
+  const { format: word } = options;
+  const format = IMAGE_FORMATS.find((name) => name === respellFormat(String(word)));
+  if (word !== undefined && format === undefined) {
+    throw new SdbcError('EINVAL', `${quote(word)} is not a format; give one of ${IMAGE_FORMATS.join(', ')}`);
   }
-  const source = kindOf(location).source(location, options);
+  const source = kindOf(location).source(location, { ...options, format });
   return {
     path: location,
     get readOnly() {

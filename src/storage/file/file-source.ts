@@ -1,21 +1,33 @@
 // An image file or block device: opened directly if it is raw, and through qemu-nbd otherwise.
-import { stat } from 'node:fs/promises';
+import { open, stat } from 'node:fs/promises';
 import type { Medium } from '../../hba/medium.js';
+import { quote, SdbcError } from '../../os/errors.js';
 import { explain } from '../errors.js';
 import { mayBeSameImage } from '../identity.js';
 import { checkDependencies } from '../qemu/dependencies.js';
-import { detectFormat } from '../qemu/detect-format.js';
+import { detectFormat, isLuks } from '../qemu/detect-format.js';
 import { formatOfIdentity, identityIn, type ImageFormat } from '../qemu/formats.js';
+import { headerFacts, type HeaderFacts } from '../qemu/header-facts.js';
+import { directoryFor } from '../qemu/image-options.js';
+import { readPassphrases } from '../qemu/passphrase.js';
 import { awaitOrphan } from '../qemu/qemu-nbd.js';
+import { takeSample, type Sample } from '../qemu/sample.js';
 import { inspect, type QemuInfo } from '../qemu/tools.js';
 import type { ConnectOptions, Source, StorageInfo, StorageOptions } from '../storage.js';
 import { describeFile } from './describe.js';
+import { linkThatMatters } from './link-name.js';
 import { openImage } from './open.js';
 
+/** What is found out once about a file, and holds for as long as that file is at the path. */
+interface Recognised extends HeaderFacts {
+  readonly identity: string;
+  readonly format: ImageFormat;
+  /** The name by which qemu must open it, if its own will not do. */
+  readonly link?: string;
+}
+
 export class FileSource implements Source {
-  readonly readOnly: boolean;
-  /** As last described. It holds the format. */
-  private identity: string | undefined;
+  private known: Recognised | undefined;
   /** The size of the disk within a file that is not raw. */
   private innerSizeBytes: number | undefined;
   /** What qemu has said of the file since it was last connected. */
@@ -24,31 +36,37 @@ export class FileSource implements Source {
   constructor(
     private readonly path: string,
     private readonly options: StorageOptions,
-  ) {
-    this.readOnly = options.readOnly;
-    this.identity = options.earlierIdentity;
+  ) {}
+
+  /** Known once it has been described. */
+  get readOnly(): boolean {
+    return this.options.readOnly || this.known?.whyReadOnly !== undefined;
   }
 
   async describe(): Promise<StorageInfo> {
-    const { file, format } = await this.identify();
+    const { file, format, identity, link } = await this.identify();
     if (format === 'raw') return file;
     await awaitOrphan(file.location);
-    this.innerSizeBytes ??= (await this.inspect(file, format))?.['virtual-size'] ?? 0;
+    // Recovery opens the image by its location, and must come to the same backing file.
+    const location = link ?? file.location;
+    this.innerSizeBytes ??= (await this.inspect(location, format))?.['virtual-size'] ?? 0;
     // In whole milliseconds, which is how exactly the keeper of qemu-nbd can put it back.
     const time = file.modifiedMs === undefined ? undefined : (await stat(file.location, { bigint: true })).mtimeMs;
     const modifiedMs = time === undefined ? undefined : Number(time);
-    return { ...file, identity: identityIn(format, file.identity), sizeBytes: this.innerSizeBytes, modifiedMs };
+    return { ...file, identity, location, sizeBytes: this.innerSizeBytes, modifiedMs };
   }
 
   async open({ despiteLock, guard }: ConnectOptions): Promise<Medium> {
-    const { file, format } = await this.identify();
+    const { file, format, link, isEncrypted } = await this.identify();
     const { readOnly, options } = this;
-    if (format !== 'raw') await this.prepareForQemu(file, format);
+    const passphrases = isEncrypted ? await this.passphrases() : undefined;
+    if (format !== 'raw') await this.prepareForQemu(link ?? file.location, format);
     // A fence is not enough for qemu's formats: two writers would ruin their tables.
     const lockHeld = (await options.lockShare?.isKeptOn(file.location)) || (despiteLock && format === 'raw');
     const mayBeSameFile = async (path: string): Promise<boolean> =>
       mayBeSameImage(file, await describeFile(path, readOnly));
-    const medium = await openImage(this.currentPath, { ...options, format, lockHeld, guard, mayBeSameFile });
+    const how = { readOnly, format, link, passphrases, lockHeld, guard, mayBeSameFile };
+    const medium = await openImage(this.currentPath, { ...options, ...how });
     if (format !== 'raw') this.innerSizeBytes = medium.sizeBytes;
     return medium;
   }
@@ -57,34 +75,70 @@ export class FileSource implements Source {
     return this.options.locate?.() ?? this.path;
   }
 
-  private async prepareForQemu(file: StorageInfo, format: ImageFormat): Promise<void> {
+  private passphrases(): Promise<string[]> {
+    const { keyFile } = this.options;
+    if (keyFile !== undefined) return readPassphrases(keyFile);
+    const cure = 'give --key-file with its passphrase, or --format raw to take its bytes as they are';
+    throw new SdbcError('EACCES', `image ${quote(this.path)} is encrypted: ${cure}`);
+  }
+
+  private async prepareForQemu(name: string, format: ImageFormat): Promise<void> {
     // An orphan has the lock until it has closed the image.
-    await awaitOrphan(file.location);
+    await awaitOrphan(name);
     const { checkDependency } = this.options;
     if (!checkDependency) return;
-    const info = this.inspected ?? (await this.inspect(file, format));
+    const info = this.inspected ?? (await this.inspect(name, format));
     this.inspected = undefined;
-    if (info) await checkDependencies(info, checkDependency);
+    if (info) await checkDependencies(info, directoryFor(name), checkDependency);
   }
 
   /** If qemu cannot read it now, connecting either repairs it or says why not. */
-  private async inspect(file: StorageInfo, format: ImageFormat): Promise<QemuInfo | undefined> {
-    return (this.inspected = await inspect(file.location, format).catch(() => undefined));
+  private async inspect(name: string, format: ImageFormat): Promise<QemuInfo | undefined> {
+    return (this.inspected = await inspect(name, format).catch(() => undefined));
   }
 
-  private async identify(): Promise<{ file: StorageInfo; format: ImageFormat }> {
+  private async identify(): Promise<Recognised & { file: StorageInfo }> {
     const path = this.currentPath;
-    const file = await describeFile(path, this.readOnly);
-    let format = formatOfIdentity(this.identity ?? '');
-    if (this.identity !== identityIn(format, file.identity)) {
-      format =
-        this.options.format ??
-        (await detectFormat(path, file.location).catch(async (error) => {
-          throw await explain(path, error);
-        }));
-      this.identity = identityIn(format, file.identity);
+    // That the file cannot be written is no fault if its format cannot be either.
+    let unwritable: Error | undefined;
+    const file = await describeFile(path, this.options.readOnly).catch((error: Error) => {
+      unwritable = error;
+      return describeFile(path, true);
+    });
+    let { known } = this;
+    if (!known || known.identity !== identityIn(known.format, file.identity)) {
+      known = this.known = await this.recognise(path, file);
       this.innerSizeBytes = this.inspected = undefined;
     }
-    return { file, format };
+    if (unwritable && !this.readOnly) throw unwritable;
+    return { ...known, file };
+  }
+
+  private async recognise(path: string, file: StorageInfo): Promise<Recognised> {
+    const { earlierIdentity = '', keyFile, notice, readOnly } = this.options;
+    const earlier = formatOfIdentity(earlierIdentity);
+    const chosen = earlierIdentity === identityIn(earlier, file.identity) ? earlier : this.options.format;
+    if (chosen === 'raw') return { format: chosen, identity: file.identity };
+
+    const sample = await sampleOf(path, file);
+    const format = chosen ?? detectFormat(sample, keyFile !== undefined);
+    const identity = identityIn(format, file.identity);
+    if (format === 'raw') {
+      if (isLuks(sample)) notice?.(`${quote(path)} is shown still encrypted; --key-file opens the disk within it`);
+      return { format, identity };
+    }
+    const facts = headerFacts(format, sample);
+    if (facts.whyReadOnly && !readOnly) notice?.(`${quote(path)} is read-only: ${facts.whyReadOnly}`);
+    return { ...facts, format, identity, link: await linkThatMatters(this.path, file.location, format) };
+  }
+}
+
+async function sampleOf(path: string, { location, sizeBytes }: StorageInfo): Promise<Sample> {
+  try {
+    const file = await open(location, 'r');
+    const read = (offsetBytes: number, into: Buffer): Promise<unknown> => file.read(into, 0, into.length, offsetBytes);
+    return await takeSample([path, location], sizeBytes, read).finally(() => file.close());
+  } catch (error) {
+    throw await explain(path, error);
   }
 }

@@ -5,6 +5,7 @@ import { codeOf, quote, SdbcError } from '../../os/errors.js';
 import { traitsOf } from '../../os/filesystem-traits.js';
 import { CLAIM_DEVICE_FLAG } from '../../os/image-file.js';
 import { lockImage } from '../../os/lock.js';
+import { loopDeviceOver } from '../../os/loop-backing.js';
 import { lastNameIn } from '../../os/paths.js';
 import { explain } from '../errors.js';
 import { describeImage, keyOf, type ImageInfo } from './describe.js';
@@ -41,6 +42,7 @@ export class LockedFile {
     try {
       const isLocal = isDevice || traitsOf(info.realPath, (await stat(info.realPath, { bigint: true })).dev).isLocal;
       if (!isLocal && !readOnly) await expectWritableInPlace(path, info.realPath);
+      if (testForOthers && !readOnly) await expectNoLoopDevice(path, info.realPath);
       const writing = constants.O_RDWR | (isDevice ? CLAIM_DEVICE_FLAG : 0);
       handle = await openSame(info, isWrittenHere && !readOnly ? writing : constants.O_RDONLY);
       if (!(await lockImage(handle.fd, readOnly, testForOthers))) throw inUse(path);
@@ -79,6 +81,14 @@ export class LockedFile {
 
 function inUse(path: string): SdbcError {
   return new SdbcError('EBUSY', `image ${quote(path)} is in use by another sdbc or by qemu: stop that one first`);
+}
+
+/** A loop device takes no lock, and the kernel caches what it reads through one. */
+async function expectNoLoopDevice(path: string, realPath: string): Promise<void> {
+  const device = await loopDeviceOver(realPath);
+  if (device === undefined) return;
+  const cure = `unmount that and run losetup -d ${device}, or use --read-only`;
+  throw new SdbcError('EBUSY', `image ${quote(path)} is in use behind ${device}: ${cure}`);
 }
 
 async function openSame({ realPath, key }: ImageInfo, flags: number): Promise<FileHandle> {

@@ -7,6 +7,7 @@ import { blame, explain } from '../errors.js';
 import { NbdMedium } from '../nbd/nbd-medium.js';
 import type { ImageFormat } from '../qemu/formats.js';
 import { QemuNbd } from '../qemu/qemu-nbd.js';
+import { keptThin } from '../qemu/thin-medium.js';
 import type { ImageGuard, StorageOptions } from '../storage.js';
 import { blockReaderOf, ImageLost, Loss } from '../loss.js';
 import { DeviceWatch, measureUsableDevice } from './block-device.js';
@@ -22,6 +23,9 @@ export interface OpenOptions extends StorageOptions {
   /** Finding the lock taken is no conflict. */
   readonly lockHeld?: boolean;
   readonly guard?: ImageGuard;
+  /** The name by which qemu opens it, in place of the file's own. */
+  readonly link?: string;
+  readonly passphrases?: readonly string[];
   /** Whether the file that is at this path now can be the one that was first opened. */
   readonly mayBeSameFile?: (path: string) => Promise<boolean>;
 }
@@ -69,14 +73,14 @@ async function serveRaw(file: LockedFile, { readOnly }: OpenOptions): Promise<Wa
 }
 
 async function serveByQemu(file: LockedFile, format: ImageFormat, options: OpenOptions): Promise<Watched> {
-  const { readOnly, mayBeSameFile } = options;
+  const { readOnly, link, passphrases, mayBeSameFile } = options;
   const qemu = new QemuNbd(async () => {
-    const source = await file.locate();
+    const source = link ?? (await file.locate());
     if (await file.isDeleted()) throw new ImageLost(Loss.DELETED);
     if ((await mayBeSameFile?.(source)) === false) throw new ImageLost(Loss.REPLACED);
-    return { source, format, readOnly };
+    return { source, format, readOnly, passphrases };
   }, file.handle);
-  const medium = await NbdMedium.open(qemu).catch(blame(await file.locate()));
+  const medium = keptThin(await NbdMedium.open(qemu).catch(blame(await file.locate())), format);
   return { medium, watch: watchOver(file), syncWrites: !readOnly, abandon: () => qemu.abandon() };
 }
 

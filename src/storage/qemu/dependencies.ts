@@ -4,18 +4,25 @@ import { nbdKind } from '../nbd/kind.js';
 import { inspect, type QemuInfo } from './tools.js';
 
 /** Checks each before anything opens it as a backing file. What qemu cannot read is left for qemu-nbd to refuse. */
-export async function checkDependencies(top: QemuInfo, check: (path: string) => Promise<void>): Promise<void> {
+export async function checkDependencies(top: QemuInfo, directory: string, check: (path: string) => Promise<void>): Promise<void> {
   const visited = new Set<string>();
   for (let info: QemuInfo | undefined = top; info;) {
-    const { 'data-file': dataFile, extents = [] } = info['format-specific']?.data ?? {};
+    for (const path of filesNamedBy(info, directory)) await check(path);
     const backing: string | undefined = info['full-backing-filename'];
-    const names = [dataFile, backing, ...extents.map(({ filename }) => filename)].filter((name) => name !== undefined);
-    for (const path of names.flatMap(pathsIn)) await check(path);
     if (backing === undefined || !backing.startsWith('/') || visited.has(backing)) return;
     visited.add(backing);
     const format: string | undefined = info['backing-filename-format'];
-    info = format === 'raw' ? undefined : await inspect(backing, format).catch(() => undefined);
+    info = format === 'raw' ? undefined : await inspect(backing, format, directory).catch(() => undefined);
   }
+}
+
+/** `directory` is where qemu runs. */
+export function filesNamedBy(info: QemuInfo, directory: string): string[] {
+  const { 'data-file': dataFile, extents = [] } = info['format-specific']?.data ?? {};
+  return [dataFile, info['full-backing-filename'], ...extents.map(({ filename }) => filename)]
+    .filter((name) => name !== undefined)
+    .flatMap(pathsIn)
+    .map((path) => (path.startsWith('/') ? path : resolve(directory, path)));
 }
 
 /** A name is a path, or starts with a protocol. */
@@ -26,7 +33,7 @@ function pathsIn(name: string): string[] {
   }
   if (nbdKind.claims(name)) return socketIn(name);
   const path = name.replace(/^(file|host_device):/, '');
-  return /^[^/]*:/.test(path) && path === name ? [] : [path.startsWith('/') ? path : resolve('/', path)];
+  return /^[^/]*:/.test(path) && path === name ? [] : [path];
 }
 
 function socketIn(uri: string): string[] {

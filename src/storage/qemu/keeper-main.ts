@@ -10,12 +10,14 @@ import { fstatSync, futimesSync, mkdtempSync, rmSync, type BigIntStats } from 'n
 import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { toSdbcError, type SdbcError } from '../../os/errors.js';
+import { codeOf, toSdbcError, type SdbcError } from '../../os/errors.js';
 import { Connection } from '../nbd/connection.js';
 import { MAX_SOCKET_PATH_BYTES } from '../nbd/uri.js';
 import { isRbd } from '../ceph/address.js';
+import { directoryFor, openingWords, type QemuImage } from './image-options.js';
+import { withPassphrase } from './passphrase.js';
 import type { KeeperOrder, KeeperReport } from './qemu-nbd.js';
-import { cannotRun, IMAGE_FD, OPEN_TIMEOUT_MS, qemuFailure, SIGN_FD, tooSlow, type QemuImage } from './tools.js';
+import { cannotRun, IMAGE_FD, OPEN_TIMEOUT_MS, qemuFailure, SIGN_FD, tooSlow } from './tools.js';
 
 const POLL_MS = 3;
 const STDERR_CHARS = 4096;
@@ -54,25 +56,18 @@ function statImage(): BigIntStats | undefined {
   }
 }
 
-/** The lock on the file is sdbc's, and would keep out a qemu that looked for it. Backing files keep qemu's own. */
-function imageWords({ source, format }: QemuImage): string[] {
-  if (isRbd(source)) return [`--format=${format}`, '--', source];
-  const driver = statImage()?.isBlockDevice() ? 'host_device' : 'file';
-  const file = `file.driver=${driver},file.filename=${source.replaceAll(',', ',,')},file.locking=off`;
-  return ['--image-opts', `driver=${format},${file}`];
-}
-
 function makeSocketDirectory(): string {
   const fits = Buffer.byteLength(resolve(tmpdir(), 'sdbc-nbd-XXXXXX/s')) <= MAX_SOCKET_PATH_BYTES;
   return mkdtempSync(resolve(fits ? tmpdir() : '/tmp', 'sdbc-nbd-'));
 }
 
-function startQemu(image: QemuImage, socket: string): { stop(signal: NodeJS.Signals): void; end: Promise<SdbcError> } {
+function startQemu(image: QemuImage, socket: string, passphrase?: string): { stop(signal: NodeJS.Signals): void; end: Promise<SdbcError> } {
   const options = [`--socket=${socket}`, '--shared=2', '--cache=writeback'];
-  const words = [...options, image.readOnly ? '--read-only' : '--discard=unmap', ...imageWords(image)];
+  const isDevice = statImage()?.isBlockDevice() === true;
+  const words = [...options, image.readOnly ? '--read-only' : '--discard=unmap', ...openingWords(image, isDevice)];
   // It holds the locks too, so that they last for as long as it could write.
   const locks = isRbd(image.source) ? [SIGN_FD] : [SIGN_FD, IMAGE_FD];
-  const qemu = spawn('qemu-nbd', words, { stdio: ['ignore', 'ignore', 'pipe', ...locks] });
+  const qemu = withPassphrase(passphrase, (stdin) => spawn('qemu-nbd', words, { cwd: directoryFor(image.source), stdio: [stdin, 'ignore', 'pipe', ...locks] }));
   let stderr = '';
   qemu.stderr?.on('data', (text) => (stderr = `${stderr}${text}`.slice(-STDERR_CHARS)));
   const end = new Promise<SdbcError>((done) => {
@@ -91,11 +86,12 @@ async function connectWhenReady(path: string, signal: AbortSignal): Promise<Conn
   }
 }
 
-async function keep(order: KeeperOrder, directory: string): Promise<void> {
+async function keep(order: KeeperOrder, directory: string, attempt = 0): Promise<void> {
   const { image } = order;
+  const { passphrases = [] } = image;
   const socket = join(directory, 's');
   const undoOpening = noteTime(order);
-  const qemu = startQemu(image, socket);
+  const qemu = startQemu(image, socket, passphrases[attempt]);
   const failed = new AbortController();
   void qemu.end.then((failure) => failed.abort(failure));
   const timer = setTimeout(() => failed.abort(tooSlow()), OPEN_TIMEOUT_MS);
@@ -104,6 +100,8 @@ async function keep(order: KeeperOrder, directory: string): Promise<void> {
   } catch {
     qemu.stop('SIGKILL');
     await qemu.end;
+    const isWrongKey = codeOf(failed.signal.reason) === 'EACCES';
+    if (isWrongKey && attempt + 1 < passphrases.length) return keep(order, directory, attempt + 1);
     throw failed.signal.reason;
   } finally {
     clearTimeout(timer);

@@ -12,7 +12,7 @@ import { isByteLocked, lockByte } from '../../os/lock.js';
 import { Connection } from '../nbd/connection.js';
 import type { Dialer } from '../nbd/nbd-medium.js';
 import { isRbd, parseRbd } from '../ceph/address.js';
-import type { QemuImage } from './tools.js';
+import type { QemuImage } from './image-options.js';
 
 const KEEPER = new URL('./keeper-main.js', import.meta.url);
 const CLOSING_PATIENCE_MS = 60_000;

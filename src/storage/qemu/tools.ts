@@ -2,7 +2,8 @@
 import { execFile } from 'node:child_process';
 import { promisify } from 'node:util';
 import { codeOf, SdbcError } from '../../os/errors.js';
-import type { ImageFormat } from './formats.js';
+import { driverOf } from './formats.js';
+import { directoryFor, type QemuImage } from './image-options.js';
 import { printable } from '../nbd/protocol.js';
 import { isRbd } from '../ceph/address.js';
 
@@ -13,13 +14,6 @@ export const INSTALL_QEMU = 'install qemu-utils (Debian, Ubuntu), qemu-img (Fedo
 // What the keeper, and its qemu-nbd, inherit: the sign that the image is being kept, and the locked file, if it is one.
 export const SIGN_FD = 4;
 export const IMAGE_FD = 5;
-
-export interface QemuImage {
-  /** An absolute path, which qemu never takes for a protocol or an option, or `rbd:...`. */
-  readonly source: string;
-  readonly format: ImageFormat;
-  readonly readOnly: boolean;
-}
 
 export function cannotRun(program: string, error: unknown): SdbcError {
   const why = codeOf(error) === 'ENOENT' ? 'is not on the PATH' : `cannot be run (${codeOf(error)})`;
@@ -41,18 +35,22 @@ export function qemuFailure(
   if (/Unknown (protocol|driver) 'rbd'/.test(stderr)) {
     return new SdbcError('ENOTSUP', "qemu lacks its Ceph driver; install qemu-block-extra, or Fedora's qemu-block-rbd");
   }
-  const line = stderr.split('\n').find((text) => /^qemu-\w+: /.test(text)) ?? stderr;
-  const words = printable(
-    Buffer.from(
-      line
-        .replace(/^qemu-\w+: /, '')
-        .replace(/^Failed to blk_new_open '.*?file\.locking=off': /, '')
-        .split(`'${source}': `)
-        .pop() as string,
-    ),
-  );
+  if (/Invalid password/.test(stderr)) {
+    return new SdbcError('EACCES', 'the key file does not hold its passphrase; check --key-file');
+  }
   const cure = isRbd(source) ? 'try rbd info on it' : `see that it is ${format}, and run qemu-img check`;
-  return new SdbcError('EIO', `qemu says: ${words || 'nothing'}; ${cure}`);
+  return new SdbcError('EIO', `qemu says: ${qemuWords(source, stderr)}; ${cure}`);
+}
+
+/** A program's complaint, without its own name or the image's. */
+export function qemuWords(source: string, stderr: string): string {
+  const line = stderr.split('\n').find((text) => /^qemu-\w+: /.test(text)) ?? stderr;
+  const words = line
+    .replace(/^qemu-\w+: /, '')
+    .replace(/^Failed to blk_new_open '.*?file\.locking=off': /, '')
+    .split(`'${source}': `)
+    .pop() as string;
+  return printable(Buffer.from(words.replace(`${source}: `, ''))) || 'nothing';
 }
 
 /** What `qemu-img info` says, as far as it matters here. */
@@ -64,12 +62,11 @@ export interface QemuInfo {
 }
 
 /** Takes no lock, and opens no backing file. Without a format, qemu guesses. */
-export async function inspect(source: string, format: string | undefined): Promise<QemuInfo> {
-  const words = ['info', '--force-share', '--output=json', ...(format ? ['-f', format] : []), '--', source];
+export async function inspect(source: string, format: string | undefined, cwd = directoryFor(source)): Promise<QemuInfo> {
+  const words = ['info', '--force-share', '--output=json', ...(format ? ['-f', driverOf(format)] : []), '--', source];
   try {
     const { stdout } = await promisify(execFile)('qemu-img', words, {
-      // Where qemu-nbd will look for a relative name.
-      cwd: '/',
+      cwd,
       timeout: OPEN_TIMEOUT_MS,
       killSignal: 'SIGKILL',
     });
