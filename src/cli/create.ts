@@ -4,7 +4,7 @@ import { formatImage } from '../storage/qemu/create-image.js';
 import { formatNamedBy } from '../storage/qemu/detect-format.js';
 import type { ImageFormat } from '../storage/qemu/formats.js';
 import { READ_ONLY_FORMATS } from '../storage/qemu/header-facts.js';
-import { readPassphrases } from '../storage/qemu/passphrase.js';
+import { readPassphrases } from '../storage/qemu/key-file.js';
 import { optionalPath } from './arguments.js';
 import { type Invocation, UsageError } from './command.js';
 import { parseSize, PIB } from './size.js';

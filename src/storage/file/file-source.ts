@@ -9,7 +9,7 @@ import { detectFormat, isLuks } from '../qemu/detect-format.js';
 import { formatOfIdentity, identityIn, type ImageFormat } from '../qemu/formats.js';
 import { headerFacts, type HeaderFacts } from '../qemu/header-facts.js';
 import { directoryFor } from '../qemu/image-options.js';
-import { readPassphrases } from '../qemu/passphrase.js';
+import { readPassphrases } from '../qemu/key-file.js';
 import { awaitOrphan } from '../qemu/qemu-nbd.js';
 import { takeSample, type Sample } from '../qemu/sample.js';
 import { inspect, type QemuInfo } from '../qemu/tools.js';
