@@ -1,9 +1,8 @@
 import { homedir } from 'node:os';
 import { resolve } from 'node:path';
 import { parseImageArgument, type ImageArgument } from '../fs/image-argument.js';
-import { messageOf } from '../os/errors.js';
 import { defaultStateDir } from '../os/state-dir.js';
-import { UsageError } from './command.js';
+import { asUsage } from './command.js';
 
 /** A shell leaves the tilde alone in `--option=~/x`, and most do in `NAME=~/x`. */
 function expandTilde(path: string): string {
@@ -11,11 +10,7 @@ function expandTilde(path: string): string {
 }
 
 export function imageOperand(text: string): ImageArgument {
-  try {
-    return parseImageArgument(text.replace(/(?<=^[^/=]*=).*/s, expandTilde), process.cwd());
-  } catch (error) {
-    throw new UsageError(messageOf(error), { cause: error });
-  }
+  return asUsage(() => parseImageArgument(text.replace(/(?<=^[^/=]*=).*/s, expandTilde), process.cwd()));
 }
 
 export function optionalPath(given: string | undefined): string | undefined {

@@ -44,9 +44,9 @@ function zsh(): string {
 function fish(): string {
   const lines = Object.entries(commands).flatMap(([name, { aliases = [], summary, options }]) => [
     `-n __fish_use_subcommand -f -a ${name} -d ${shellWord(summary)}`,
-    ...Object.entries(options).map(([flag, { value, choices = [], summary }]) => {
+    ...Object.entries(options).map(([flag, { letter, value, choices = [], summary }]) => {
       const argument = value === undefined ? '' : TAKES_PATH.includes(value) ? ' -r' : ` -x -a '${choices.join(' ')}'`;
-      return `-n '__fish_seen_subcommand_from ${[name, ...aliases].join(' ')}' -l ${flag}${argument} -d ${shellWord(summary)}`;
+      return `-n '__fish_seen_subcommand_from ${[name, ...aliases].join(' ')}' -l ${flag}${letter ? ` -s ${letter}` : ''}${argument} -d ${shellWord(summary)}`;
     }),
   ]);
   const shells = `-n '__fish_seen_subcommand_from completion' -f -a '${SHELL_NAMES}'`;

@@ -1,6 +1,7 @@
-// The options of an fstab line, as the words of `sdbc mount`.
+// The options of an fstab line or of `-o`, as the words of `sdbc mount`.
+import { splitOptions } from '../fs/option-list.js';
 import { quote } from '../os/errors.js';
-import { type OptionSpec, UsageError } from './command.js';
+import { asUsage, type OptionSpec, UsageError } from './command.js';
 import { mountOptions } from './table.js';
 
 /** For mount(8) and systemd themselves, or without meaning for a directory of disks. */
@@ -9,38 +10,37 @@ const IGNORED =
 /** Sources that name no image. */
 const PLACEHOLDERS = ['sdbc', 'none'];
 
-/** Commas part the options, except within double quotes. */
-function splitOptions(list: string): [name: string, value: string | undefined][] {
-  if (list.split('"').length % 2 === 0) throw new UsageError(`the options ${quote(list)} have an unclosed quote`);
-  return (list.match(/(?:"[^"]*"|[^,])+/g) ?? []).map((option) => {
-    const [, name, value] = /^([^=]*)(?:=(.*))?$/s.exec(option) as (string | undefined)[];
-    return [(name as string).trim().toLowerCase().replaceAll('_', '-'), value?.replace(/^"(.*)"$/s, '$1')];
-  });
-}
-
 /** With `sloppy`, unknown options are passed over. */
-export function mountWords(source: string, mountpoint: string, list: string, sloppy: boolean): string[] {
-  const images = PLACEHOLDERS.includes(source) ? [] : [source];
+export function expandOptionList(list: string, sloppy = false): { words: string[]; images: string[] } {
+  const images: string[] = [];
   const words: string[] = [];
   let readOnly = false;
-  for (const [name, value] of splitOptions(list)) {
+  for (const [name, value] of asUsage(() => splitOptions(list))) {
     if (name === 'remount') throw new UsageError('a mount cannot be remounted; unmount it, and mount it again');
-    if (name === 'foreground') throw new UsageError('mount(8) would wait for ever with foreground; leave it out');
     if (name === 'image') images.push(value ?? '');
     else if (name === 'ro' || name === 'rw') readOnly = name === 'ro';
     else if (name === 'sync') words.push('--hint=wrthru');
-    else if (Object.hasOwn(mountOptions, name)) words.push(optionWord(name, value));
+    else if (name !== 'options' && Object.hasOwn(mountOptions, name)) words.push(optionWord(name, value));
     else if (!IGNORED.test(name) && !sloppy) {
       throw new UsageError(`${quote(name)} is not a mount option; use those of "sdbc mount --help", without the --`);
     }
   }
+  return { words: [...words, ...(readOnly ? ['--read-only'] : [])], images };
+}
+
+export function mountWords(source: string, mountpoint: string, list: string, sloppy: boolean): string[] {
+  const { words, images } = expandOptionList(list, sloppy);
+  if (words.includes('--foreground'))
+    throw new UsageError('mount(8) would wait for ever with foreground; leave it out');
+  if (!PLACEHOLDERS.includes(source)) images.unshift(source);
   if (images.length === 0) throw new UsageError('no image was given; make it the source, or add image=PATH');
-  return ['mount', ...words, ...(readOnly ? ['--read-only'] : []), '--', ...images, mountpoint];
+  return ['mount', ...words, '--', ...images, mountpoint];
 }
 
 function optionWord(name: string, value: string | undefined): string {
-  const expected = (mountOptions as Record<string, OptionSpec>)[name].value;
-  if ((expected === undefined) === (value === undefined))
+  const { value: expected, perImage } = (mountOptions as Record<string, OptionSpec>)[name];
+  if (value === undefined ? !expected : expected || perImage) {
     return value === undefined ? `--${name}` : `--${name}=${value}`;
+  }
   throw new UsageError(expected ? `write the option as ${name}=${expected}` : `the option ${name} takes no value`);
 }

@@ -1,46 +1,53 @@
-import yargs, { type Argv, type Options } from 'yargs';
-import { type CommandSpec, type OptionSpec, summaryOf, synopsisOf } from './command.js';
+import { type CommandSpec, type OptionSpec, spellingOf, summaryOf, synopsisOf } from './command.js';
 import { commands } from './table.js';
 
-const HELP_COLUMNS = 110;
+const HELP_COLUMNS = 80;
+/** Where the text beside a term begins. */
+const TEXT_COLUMN = 28;
 
-function baseParser(usage: string, examples: CommandSpec['examples']): Argv {
-  return yargs()
-    .scriptName('sdbc')
-    .locale('en')
-    .help(false)
-    .version(false)
-    .usage(usage)
-    .example(examples.map(([line, explanation]) => [line, explanation] as const))
-    .wrap(Math.min(HELP_COLUMNS, process.stdout.columns || HELP_COLUMNS));
+/** Breaks at spaces only, so that a word can be copied and searched for. */
+function wrap(text: string, indent = 0): string {
+  const columns = Math.min(HELP_COLUMNS, process.stdout.columns || HELP_COLUMNS);
+  const lines = text.match(new RegExp(`\\S.{0,${Math.max(columns - indent, 20) - 1}}(?= |$)|\\S+`, 'g')) ?? [];
+  return lines.map((line) => ' '.repeat(indent) + line).join('\n');
 }
 
-function yargsOption(option: OptionSpec): Options {
-  if (option.value === undefined) return { type: 'boolean', describe: option.summary };
-  return {
-    type: 'string',
-    describe: `${option.value}: ${summaryOf(option)}`,
-    ...(option.default !== undefined && { default: option.default }),
-  };
+/** A long term has a line of its own. */
+function item(term: string, text: string): string {
+  const [head, body] = [`  ${term}`, wrap(text, TEXT_COLUMN)];
+  return head.length + 2 > TEXT_COLUMN ? `${head}\n${body}` : head + body.slice(head.length);
 }
 
-export function commandHelp(name: string, command: CommandSpec): Promise<string> {
-  const usage = `Usage: ${synopsisOf(name, command)}\n\n${command.summary}.`;
-  const parser = baseParser(usage, command.examples);
-  for (const [flag, option] of Object.entries(command.options)) parser.option(flag, yargsOption(option));
-  return parser.option('help', { ...yargsOption({ summary: 'Show this help' }), alias: 'h' }).getHelp();
+function optionItem([flag, option]: [string, OptionSpec]): string {
+  const fallback = option.default === undefined ? '' : ` (default: ${option.default})`;
+  return item(spellingOf(flag, option), summaryOf(option) + fallback);
 }
 
-export function overview(): Promise<string> {
-  const parser = baseParser(
-    'Usage: sdbc COMMAND [options]\n\nMount disk images as files behind a write-back block cache.',
-    Object.values(commands).flatMap((command) => command.examples.slice(0, 1)),
+function page(
+  usage: string,
+  summary: string,
+  sections: Record<string, string[]>,
+  examples: CommandSpec['examples'],
+): string {
+  const Examples = examples.map(([line, explanation]) => `  ${line}\n${wrap(explanation, 6)}`);
+  const parts = Object.entries({ ...sections, Examples }).map(([title, items]) => [`${title}:`, ...items].join('\n'));
+  return [`Usage: ${usage}`, wrap(`${summary}.`), ...parts].join('\n\n');
+}
+
+export function commandHelp(name: string, command: CommandSpec): string {
+  const Options = [...Object.entries(command.options).map(optionItem), item('-h, --help', 'Show this help')];
+  return page(synopsisOf(name, command), command.summary, { Options }, command.examples);
+}
+
+export function overview(): string {
+  const Commands = Object.entries(commands).map(([name, { operands, summary, aliases = [] }]) =>
+    item(['sdbc', name, ...operands].join(' '), summary + aliases.map((alias) => ` (also: ${alias})`).join('')),
   );
-  for (const [name, command] of Object.entries(commands)) {
-    parser.command([[name, ...command.operands].join(' '), ...(command.aliases ?? [])], command.summary);
-  }
-  return parser
-    .option('help', { alias: 'h', describe: 'Show this help, or after a command its options' })
-    .option('version', { describe: 'Show the version' })
-    .getHelp();
+  const Options = [
+    item('-h, --help', 'Show this help, or after a command its options'),
+    item('--version', 'Show the version'),
+  ];
+  const examples = Object.values(commands).flatMap((command) => command.examples.slice(0, 1));
+  const summary = 'Mount disk images as files behind a write-back block cache';
+  return page('sdbc COMMAND [options]', summary, { Commands, Options }, examples);
 }

@@ -1,6 +1,7 @@
 import { discardPreparedSupervisor, prepareSupervisor } from '../daemon/spawn.js';
 import { codeOf, messageOf } from '../os/errors.js';
 import { UsageError } from './command.js';
+import { describeFailure } from './failures.js';
 import { isAtLeast, manifest } from './manifest.js';
 import { printError, printLine } from './output.js';
 import { programs } from './programs.js';
@@ -20,7 +21,7 @@ function guardOutput({ failed }: ExitStatus): void {
   });
 }
 
-/** yargs throws in both cases, without saying what to do. */
+/** Either would otherwise fail somewhere further on, without saying what to do. */
 function checkSurroundings(): void {
   if (!isAtLeast(process.version, manifest.engines.node)) {
     throw new Error(`Node.js ${process.version} is too old; install version ${manifest.engines.node}`);
@@ -41,7 +42,7 @@ async function dispatch(args: readonly string[]): Promise<void> {
 }
 
 export function main(args: readonly string[]): Promise<void> {
-  if (args[0] === 'mount' && !args.includes('--foreground')) prepareSupervisor();
+  if (args[0] === 'mount' && !args.includes('--foreground') && !args.includes('-f')) prepareSupervisor();
   return runProgram(() => dispatch(args), { failed: 1, usage: 2 }).finally(discardPreparedSupervisor);
 }
 
@@ -51,7 +52,7 @@ export async function runProgram(program: () => Promise<void>, exitStatus: ExitS
     checkSurroundings();
     await program();
   } catch (error) {
-    printError(messageOf(error));
+    printError(describeFailure(error));
     process.exitCode = error instanceof UsageError ? exitStatus.usage : exitStatus.failed;
   }
 }

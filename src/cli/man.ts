@@ -1,5 +1,5 @@
 // The manual page, in roff, from the table that gives the help.
-import { type CommandSpec, type OptionSpec, summaryOf, synopsisOf } from './command.js';
+import { type CommandSpec, type OptionSpec, spellingOf, summaryOf, synopsisOf } from './command.js';
 import { manifest } from './manifest.js';
 import { printLine } from './output.js';
 import { commands } from './table.js';
@@ -15,7 +15,7 @@ function item(term: string, text: string): string[] {
 
 function optionItem([flag, option]: [string, OptionSpec]): string[] {
   const fallback = option.default === undefined ? '' : ` The default is ${option.default}.`;
-  return item(`--${flag} ${option.value ?? ''}`.trim(), `${summaryOf(option)}.${fallback}`);
+  return item(spellingOf(flag, option), `${summaryOf(option)}.${fallback}`);
 }
 
 function commandSection([name, command]: [string, CommandSpec]): string[] {

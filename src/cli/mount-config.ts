@@ -4,8 +4,10 @@ import { quote } from '../os/errors.js';
 import { resolveMountpoint } from '../os/mount.js';
 import { NOCACHE, WRTHRU } from '../sd/flags.js';
 import { MAX_CACHE_BYTES, MIN_CACHE_BYTES } from '../sd/limits.js';
+import { fileAccess } from './access-options.js';
 import { imageOperand, optionalPath, stateDirectory } from './arguments.js';
 import { type Invocation, UsageError } from './command.js';
+import { choicesFor, withChoices } from './image-choices.js';
 import { pairConfig } from './pair-options.js';
 import { GIB, KIB, parseSize } from './size.js';
 import type { mountOptions } from './table.js';
@@ -33,14 +35,14 @@ export function mountConfig({ operands, options }: MountInvocation, platform = p
   const sectorBytes = sectorSize === undefined ? undefined : parseSectorSize(sectorSize);
   const transferSizes = { minBytes: sectorBytes ?? SECTOR_SIZES.minBytes, maxBytes: GIB };
   return {
-    images: operands.slice(0, -1).map(imageOperand),
+    images: withChoices(operands.slice(0, -1).map(imageOperand), options),
     mountpoint: resolveMountpoint(operands[operands.length - 1]),
     cacheBytes: parseSize(options['cache-size'], '--cache-size', CACHE_SIZES),
     hints: options.hint.reduce((flags, hint) => flags | HINT_FLAGS[hint], 0),
-    format: options.format,
-    keyFile: optionalPath(options['key-file']),
+    readOnly: false,
+    ...choicesFor(options),
     partitions: options.partitions,
-    readOnly: options['read-only'],
+    access: fileAccess(options),
     allowOther: options['allow-other'],
     sectorBytes,
     dmaMaxBytes: dmaMax === undefined ? undefined : parseSize(dmaMax, '--dma-max', transferSizes),

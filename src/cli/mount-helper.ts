@@ -36,11 +36,19 @@ function parseCall(args: string[], letters: string, operandCount: number, usage:
   return { operands: positionals, flags, optionList: [values.o ?? []].flat().join(',') };
 }
 
-/** The mount table does not name the images, so `mount -a` cannot see this for itself. */
-async function isMountedAlready({ mountpoint, images, readOnly }: MountConfig): Promise<boolean> {
-  const disks = (await readStatus(mountpoint).catch(() => undefined))?.disks ?? [];
-  const served = new Map(disks.map((disk) => [disk.name, disk]));
-  return images.every(({ name, path }) => served.get(name)?.path === path && served.get(name)?.readOnly === readOnly);
+/** The mount table does not name every image, so `mount -a` cannot always see this for itself. */
+async function isMountedAlready(config: MountConfig): Promise<boolean> {
+  const disks = (await readStatus(config.mountpoint).catch(() => undefined))?.disks ?? [];
+  return config.images.every(({ name, path, choices }) => {
+    const disk = disks.find((served) => served.name === name && served.path === path);
+    if (!disk) return false;
+    // A server of the first release does not tell the format.
+    const { format: served } = disk as Partial<typeof disk>;
+    const { readOnly, format = served } = { ...config, ...choices };
+    // Some images in a format can only be read, whatever was asked for.
+    const mayBeReadOnly = readOnly || (served ?? 'raw') !== 'raw';
+    return (served ?? format) === format && (disk.readOnly ? mayBeReadOnly : !readOnly);
+  });
 }
 
 async function mountHelper(args: string[]): Promise<void> {

@@ -1,6 +1,7 @@
 import parser from 'yargs-parser';
 import { quote } from '../os/errors.js';
-import { type CommandSpec, type OptionSpec, UsageError } from './command.js';
+import { type CommandSpec, type OptionSpec, type PerImage, UsageError } from './command.js';
+import { writeOut } from './short-forms.js';
 import { type CommandName, commands } from './table.js';
 import { refuseCarriageReturn, refuseMisspeltOptions } from './typos.js';
 
@@ -18,16 +19,26 @@ const LITERAL_PARSING = {
   'parse-positional-numbers': false,
 };
 
-/** With yargs's own parser alone: the rest of yargs takes longer to load than Node does, and only help needs it. */
+/** The value of a per-image flag that names no disk, and so leaves the next word alone. No name has a slash. */
+const EVERY_DISK = '/';
+
+function markBareFlags({ options }: CommandSpec, words: string[]): string[] {
+  const bare = Object.keys(options).filter((flag) => options[flag].perImage && !options[flag].value);
+  const end = words.includes('--') ? words.indexOf('--') : words.length;
+  return words.map((word, at) =>
+    at < end && bare.some((flag) => word === `--${flag}`) ? `${word}=${EVERY_DISK}` : word,
+  );
+}
+
 function parseWords(name: string, { options }: CommandSpec, words: string[]): parser.Arguments {
   const flags = Object.keys(options);
-  const takesValue = (flag: string): boolean => options[flag].value !== undefined;
+  const takesValue = (flag: string): boolean => (options[flag].value ?? options[flag].perImage) !== undefined;
   const { argv, error } = parser.detailed(words, {
     configuration: LITERAL_PARSING,
     alias: { help: 'h' },
     string: flags.filter(takesValue),
     boolean: ['help', ...flags.filter((flag) => !takesValue(flag))],
-    // With no argument allowed, "--read-only=yes" is refused where it would otherwise mean false.
+    // With no argument allowed, "--faults=yes" is refused where it would otherwise mean false.
     narg: { help: 0, ...Object.fromEntries(flags.map((flag) => [flag, Number(takesValue(flag))])) },
   });
   const unknown = Object.keys(argv).filter((key) => !['_', 'help', 'h', ...flags].includes(key));
@@ -37,7 +48,7 @@ function parseWords(name: string, { options }: CommandSpec, words: string[]): pa
 }
 
 function checkedWord(flag: string, option: OptionSpec, word: string): string {
-  if (word === '') throw new UsageError(`--${flag} is empty; give it a ${option.value}`);
+  if (word === '') throw new UsageError(`--${flag} is empty; give it a ${option.value ?? 'NAME'}`);
   if (option.value === 'FILE' || option.value === 'DIR') refuseCarriageReturn(word);
   if (!option.choices) return word;
   const typed = word.trim().toLowerCase();
@@ -46,9 +57,20 @@ function checkedWord(flag: string, option: OptionSpec, word: string): string {
   throw new UsageError(`--${flag} cannot be ${quote(word)}; choose from ${option.choices.join(', ')}`);
 }
 
+/** As in an IMAGE, an `=` after a slash belongs to the path. */
+function perImageValue(flag: string, option: OptionSpec, words: readonly string[]): PerImage {
+  const entryOf = (word: string): [string | undefined, string | true] => {
+    if (option.value === undefined) return [word === EVERY_DISK ? undefined : checkedWord(flag, option, word), true];
+    const [, name, value] = /^(?:([^/]*)=)?(.*)$/s.exec(word) as string[];
+    return [name, checkedWord(flag, option, value)];
+  };
+  return new Map(words.map(entryOf));
+}
+
 function optionValue(flag: string, option: OptionSpec, given: unknown): unknown {
-  if (option.value === undefined) return given !== undefined;
   const words = [given ?? []].flat() as string[];
+  if (option.perImage) return perImageValue(flag, option, words);
+  if (option.value === undefined) return given !== undefined;
   const checked = (option.repeatable ? words.flatMap((word) => word.trim().split(/[\s,]+/)) : words).map((word) =>
     checkedWord(flag, option, word),
   );
@@ -80,15 +102,16 @@ export async function parseCommandLine(args: readonly string[]): Promise<Request
   if (['--help', '-h', 'help'].includes(first)) {
     return rest.length > 0
       ? parseCommandLine([rest[0], '--help'])
-      : { kind: 'help', text: await (await import('./help.js')).overview() };
+      : { kind: 'help', text: (await import('./help.js')).overview() };
   }
 
   const [name, command] = findCommand(first);
   refuseMisspeltOptions(rest, [...Object.keys(command.options), 'help']);
-  const parsed = parseWords(name, command, rest);
-  if ('help' in parsed) return { kind: 'help', text: await (await import('./help.js')).commandHelp(name, command) };
+  const { words, images } = writeOut(command, rest);
+  const parsed = parseWords(name, command, markBareFlags(command, words));
+  if ('help' in parsed) return { kind: 'help', text: (await import('./help.js')).commandHelp(name, command) };
 
-  const operands = parsed._.map(String);
+  const operands = [...images, ...parsed._.map(String)];
   const options = Object.fromEntries(
     Object.entries(command.options).map(([flag, option]) => [
       flag,

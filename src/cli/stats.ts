@@ -4,6 +4,7 @@ import { quote } from '../os/errors.js';
 import { findMount, resolveMountpoint } from '../os/mount.js';
 import { isRunning } from '../os/process.js';
 import { type Invocation, UsageError } from './command.js';
+import { ratesBetween } from './rates.js';
 import { statsTable } from './stats-table.js';
 import type { statsOptions } from './table.js';
 
@@ -48,8 +49,12 @@ export async function run({ operands, options }: Invocation<typeof statsOptions>
     const now = await nextStatus(before);
     if (!now) return;
     const nowMs = performance.now();
-    const lines = statsTable(before.disks, now.disks, (nowMs - beforeMs) / 1000);
-    if (!(await print(`${printed > 0 ? '\n' : ''}${lines.join('\n')}\n`))) return;
+    const seconds = (nowMs - beforeMs) / 1000;
+    const disks = ratesBetween(before.disks, now.disks, seconds);
+    const text = options.json
+      ? JSON.stringify({ version: 1, time: new Date().toISOString(), seconds, disks })
+      : `${printed > 0 ? '\n' : ''}${statsTable(disks).join('\n')}`;
+    if (!(await print(`${text}\n`))) return;
     [before, beforeMs] = [now, nowMs];
   }
 }

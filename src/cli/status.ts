@@ -1,4 +1,7 @@
-import { readStatus } from '../daemon/client.js';
+import { type MountStatus, readStatus } from '../daemon/client.js';
+import { type SurveyedMount, surveyMounts } from '../daemon/survey.js';
+import { hintsInForce } from '../fs/control/input.js';
+import type { DiskStatus } from '../fs/control/status.js';
 import { alignColumns } from '../fs/control/table.js';
 import { quote } from '../os/errors.js';
 import { resolveMountpoint } from '../os/mount.js';
@@ -7,7 +10,13 @@ import { printLine } from './output.js';
 import { formatSize } from './size.js';
 import type { statusOptions } from './table.js';
 
-type MountStatus = Awaited<ReturnType<typeof readStatus>>;
+/** The server may be of an earlier release, which tells less. */
+type ToldDisk = Partial<DiskStatus>;
+
+const CURES: Partial<Record<SurveyedMount['state'], string>> = {
+  dead: 'A dead mount has lost its server: "sdbc unmount" on it writes its data out.',
+  hung: 'A hung mount gave no answer in time: its server is stopped, or very busy.',
+};
 
 /** A name as it is, unless it would disturb the terminal or the table. */
 function shown(text: string): string {
@@ -31,16 +40,17 @@ function describeMount(status: MountStatus): string[] {
   ]);
 }
 
-function describeDisks({ disks }: MountStatus): string[] {
+function describeDisks({ disks, hints }: MountStatus): string[] {
   return alignColumns([
-    ['NAME', 'CD', 'STATE', 'SIZE', 'MODE', 'HINTS', 'READ HITS', 'DIRTY', 'PINNED', 'IMAGE'],
+    ['NAME', 'CD', 'STATE', 'SIZE', 'MODE', 'FORMAT', 'HINTS', 'READ HITS', 'DIRTY', 'PINNED', 'IMAGE'],
     ...disks.map((disk) => [
       shown(disk.name),
       String(disk.cd),
       disk.state,
       formatSize(disk.sizeBytes),
       disk.readOnly ? 'ro' : 'rw',
-      disk.hints.join(',') || 'none',
+      (disk as ToldDisk).format ?? '-',
+      hintsInForce(disk.hints, hints),
       hitRatio(disk.stats),
       formatSize(disk.stats.dirtyBytes),
       formatSize(disk.stats.pinnedBytes),
@@ -49,11 +59,39 @@ function describeDisks({ disks }: MountStatus): string[] {
   ]);
 }
 
-export async function run({ operands: [mountpoint], options }: Invocation<typeof statusOptions>): Promise<void> {
-  const status = await readStatus(resolveMountpoint(mountpoint));
-  printLine(
-    options.json
-      ? JSON.stringify(status, null, 2)
-      : [...describeMount(status), '', ...describeDisks(status)].join('\n'),
-  );
+function describePartitions(disks: readonly ToldDisk[]): string[] {
+  const rows = disks
+    .flatMap(({ partitions = [] }) => partitions)
+    .map(({ name, startBytes, lengthBytes, type, label }) =>
+      [name, formatSize(startBytes), formatSize(lengthBytes), type, label || '-'].map(shown),
+    );
+  return [
+    ...(rows.length > 0 ? alignColumns([['PARTITION', 'START', 'SIZE', 'TYPE', 'LABEL'], ...rows]) : []),
+    ...disks.flatMap(({ name, partitionProblems = [] }) => partitionProblems.map((line) => shown(`${name}: ${line}`))),
+  ];
+}
+
+function describeMounts(mounts: readonly SurveyedMount[]): string[][] {
+  if (mounts.length === 0) return [['You have no sdbc mounts.']];
+  const rows = mounts.map(({ mountpoint, state, source, status }) => [
+    shown(mountpoint),
+    state,
+    status ? formatSize(status.stats.dirtyBytes) : '-',
+    status ? status.disks.map(({ name }) => shown(name)).join(', ') || '-' : shown(source),
+  ]);
+  const cures = new Set(mounts.flatMap(({ state }) => CURES[state] ?? []));
+  return [alignColumns([['MOUNTPOINT', 'STATE', 'DIRTY', 'DISKS'], ...rows]), [...cures]];
+}
+
+export async function run({ operands, options }: Invocation<typeof statusOptions>): Promise<void> {
+  const print = (data: object, paragraphs: string[][]): void => {
+    const texts = paragraphs.filter((lines) => lines.length > 0).map((lines) => lines.join('\n'));
+    printLine(options.json ? JSON.stringify(data, null, 2) : texts.join('\n\n'));
+  };
+  if (operands.length === 0) {
+    const mounts = await surveyMounts();
+    return print({ version: 1, mounts }, describeMounts(mounts));
+  }
+  const status = await readStatus(resolveMountpoint(operands[0]));
+  print(status, [describeMount(status), describeDisks(status), describePartitions(status.disks)]);
 }

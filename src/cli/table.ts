@@ -1,5 +1,6 @@
 import { IMAGE_FORMATS } from '../storage/qemu/formats.js';
 import { respellHint } from '../fs/control/input.js';
+import { imageOptions } from '../fs/image-options.js';
 import type { CommandSpec, OptionSpec } from './command.js';
 
 type Options = Record<string, OptionSpec>;
@@ -16,6 +17,7 @@ const generationDirOption = {
 } as const satisfies Options;
 
 export const mountOptions = {
+  options: { letter: 'o', value: 'LIST', summary: 'Options as in fstab, such as ro,allow_other,cache-size=1G' },
   'cache-size': { value: 'SIZE', default: '256M', summary: 'Memory for the cache, shared by all disks: 256K to 16G' },
   hint: {
     value: 'HINT',
@@ -24,16 +26,14 @@ export const mountOptions = {
     repeatable: true,
     summary: 'A hint for every disk: wrthru writes through to the image, nocache reuses blocks first',
   },
-  format: {
-    value: 'FORMAT',
-    choices: IMAGE_FORMATS,
-    summary: 'The format of every image (default: what its extension and its header both say, or raw)',
-  },
-  'key-file': { value: 'FILE', summary: 'Holds the passphrase of every encrypted image' },
+  ...imageOptions,
+  'read-only': { ...imageOptions['read-only'], letter: 'r' },
   partitions: { summary: 'Show the partitions of each disk as NAME.p1, NAME.p2 and so on' },
-  'read-only': { summary: 'Refuse writes to every disk' },
-  'allow-other': { summary: "Let other users in, as far as each image's mode allows" },
-  foreground: { summary: 'Stay until the mount ends, and log to stderr' },
+  uid: { value: 'USER', summary: "The owner of the disks' files, by name or number (default: each image's)" },
+  gid: { value: 'GROUP', summary: "The group of the disks' files, by name or number (default: each image's)" },
+  mode: { value: 'MODE', summary: "The permissions of the disks' files, in octal (default: each image's)" },
+  'allow-other': { summary: "Let other users in, as far as each disk's mode allows" },
+  foreground: { letter: 'f', summary: 'Stay until the mount ends, and log to stderr' },
   'sector-size': { value: 'SIZE', summary: "The adapter's sector size: a power of two from 512 to 64K" },
   'dma-max': { value: 'SIZE', summary: "The adapter's largest transfer: one sector to 1G" },
   transport: {
@@ -81,6 +81,7 @@ export const statusOptions = {
 
 export const statsOptions = {
   count: { value: 'NUMBER', summary: 'Stop after this many tables' },
+  json: { summary: 'Print a line of JSON in place of each table' },
 } as const satisfies Options;
 
 export const createOptions = {
@@ -114,6 +115,7 @@ const table = {
     examples: [
       ['sdbc mount disk.img mnt', 'Serve disk.img as mnt/disk.img'],
       ['sdbc mount --cache-size 1G os=a.img data=b.img mnt', 'Serve mnt/os and mnt/data from one cache'],
+      ['sdbc mount --read-only=os --format data=raw os=a.img data=b.img mnt', 'Choose for each disk'],
     ],
   },
   unmount: {
@@ -139,10 +141,13 @@ const table = {
     examples: [['sdbc create disk.img 10G', 'Make a 10 GiB image that takes no space yet']],
   },
   status: {
-    summary: 'Describe a mount and its disks',
-    operands: ['MOUNTPOINT'],
+    summary: 'Describe a mount and its disks, or list your mounts',
+    operands: ['[MOUNTPOINT]'],
     options: statusOptions,
-    examples: [['sdbc status mnt --json', 'Describe the mount for a script']],
+    examples: [
+      ['sdbc status', 'List your mounts, dead and hung ones too'],
+      ['sdbc status mnt --json', 'Describe the mount for a script'],
+    ],
   },
   stats: {
     summary: "Print each disk's rates and latencies every SECONDS, by default 1",

@@ -25,6 +25,7 @@ import {
   type ServerStart,
   type ToServer,
 } from './messages.js';
+import { mountSourceOf } from './mount-source.js';
 import { keepOutOfMount } from './own-mount.js';
 import { forkOwn, programOf } from './spawn.js';
 import { createResultFile, DRAIN_SIGNAL, writeResult } from './unmount-result.js';
@@ -239,6 +240,7 @@ export class Supervisor {
     if (this.config.transport !== 'kernel') return;
     this.fuseFd = await mountFuseDevice(this.config.mountpoint, {
       allowOther: this.config.allowOther,
+      source: mountSourceOf(this.config),
     });
     this.device = findMount(this.config.mountpoint)?.device;
     this.handlesFd = createSharedMemory(HANDLE_TABLE_BYTES);

@@ -4,7 +4,7 @@ import { basename, dirname, isAbsolute, join } from 'node:path';
 import { quote, SdbcError } from './errors.js';
 import { lastError, libc } from './libc.js';
 
-/** The source and the subtype of our mounts. */
+/** The subtype of our mounts, and the source of those that name no image. */
 export const FILESYSTEM_NAME = 'sdbc';
 
 const MAX_SYMLINKS = 40;

@@ -12,6 +12,8 @@ export { findMount, listMounts, type MountEntry, resolveMountpoint } from './mou
 /** A mount is never read-only, even if its disks are: the control files must stay writable. */
 export interface MountOptions {
   readonly allowOther: boolean;
+  /** What findmnt and df show. */
+  readonly source?: string;
 }
 
 const IS_DARWIN = process.platform === 'darwin';
@@ -19,6 +21,8 @@ const IS_DARWIN = process.platform === 'darwin';
 const MAX_READ = `max_read=${1 << 20}`;
 /** The longest that macFUSE can wait for an answer. After its default minute it would eject a disk that is only slow. */
 const DAEMON_TIMEOUT = 'daemon_timeout=600';
+/** Escaped, it must still fit in the kilobyte that fuse-native has for all options. */
+const MAX_SOURCE_BYTES = 400;
 const MS_NOSUID = 2;
 const MS_NODEV = 4;
 const MNT_DETACH = 2;
@@ -59,10 +63,16 @@ export async function mountFuseDevice(mountpoint: string, options: MountOptions)
   }
 }
 
-/** The options of our mounts as libfuse and its helper take them. No user's text is among them. */
+/** On macOS the source is all that tells our mounts from others. */
+function sourceOf({ source }: MountOptions, platform = process.platform): string {
+  const fits = source && Buffer.byteLength(source) <= MAX_SOURCE_BYTES && !/\p{Cc}/u.test(source);
+  return fits && platform !== 'darwin' ? source : FILESYSTEM_NAME;
+}
+
+/** The options of our mounts as libfuse and its helper take them. The source is the only text of a user's. */
 export function libfuseOptions(options: MountOptions, platform = process.platform): string[] {
   return [
-    `fsname=${FILESYSTEM_NAME}`,
+    `fsname=${sourceOf(options, platform).replace(/[\\,]/g, '\\$&')}`,
     ...(platform === 'darwin' ? [DAEMON_TIMEOUT] : [`subtype=${FILESYSTEM_NAME}`, MAX_READ]),
     'nosuid',
     'nodev',
@@ -102,7 +112,7 @@ function mountAsRoot(fd: number, mountpoint: string, options: MountOptions): num
     MAX_READ,
     ...accessOptions(options),
   ];
-  if (mount(FILESYSTEM_NAME, mountpoint, `fuse.${FILESYSTEM_NAME}`, flags, data.join(',')) < 0)
+  if (mount(sourceOf(options), mountpoint, `fuse.${FILESYSTEM_NAME}`, flags, data.join(',')) < 0)
     throw lastError('mount');
   return fd;
 }

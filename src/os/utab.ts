@@ -25,6 +25,7 @@ const flock = lazyFunction<[number, number]>('int flock(int, int)');
 /** Only root may write the table, and only root's umount takes the short cut. */
 const applies = (): boolean => process.platform === 'linux' && process.geteuid?.() === 0;
 
+/** Its source is never the image: mount(8) would take the line for its own, and not record `_netdev` or `user`. */
 function lineFor(mountpoint: string): string {
   const target = mountpoint.replace(/[ \t\n\\]/g, (blank) => `\\${blank.charCodeAt(0).toString(8).padStart(3, '0')}`);
   return Buffer.from(`SRC=${FILESYSTEM_NAME} TARGET=${target} ROOT=/ OPTS=x-${FILESYSTEM_NAME}`).toString('latin1');

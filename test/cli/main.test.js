@@ -15,6 +15,7 @@ test("--version prints the package's version", async () => {
 
 test('--help lists every command, with examples', async () => {
   const help = outputOf(await sandbox().sdbc('--help'));
+  expect(help).not.toMatch(/.{81}/);
   for (const name of Object.keys(commands))
     expect(help).toMatch(new RegExp(`sdbc ${name}[^]*Examples:[^]*sdbc ${name}`));
 });
@@ -27,6 +28,7 @@ test.each(Object.entries(commands))(
       .split('\n## ')
       .find((part) => part.startsWith(`sdbc ${name}\n`));
     expect(await parseCommandLine(['help', name])).toEqual({ kind: 'help', text });
+    expect(text).not.toMatch(/.{81}/);
     expect(section).toContain(command.operands.join(' '));
     for (const flag of Object.keys(command.options)) {
       expect(text).toContain(`--${flag}`);

@@ -16,7 +16,16 @@ describe.each(transports)('commands over $name', (transport) => {
     const status = JSON.parse(outputOf(await box.sdbc('status', 'new/mnt', '--json')));
     const stats = expect.objectContaining({ dirtyBytes: 0, pinnedBytes: 0 });
     const counting = { latency: { read: [], write: [] }, countedSinceMs: expect.any(Number) };
-    const disk = { ...counting, cd: expect.any(Number), state: 'attached', readOnly: false, hints: [], stats };
+    const content = { format: 'raw', partitions: [], partitionProblems: [] };
+    const disk = {
+      ...counting,
+      ...content,
+      cd: expect.any(Number),
+      state: 'attached',
+      readOnly: false,
+      hints: [],
+      stats,
+    };
     expect(status).toEqual({
       version: 1,
       mountpoint: mount.path,

@@ -1,5 +1,6 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { progressLine } from '../../src/cli/progress.js';
+import { ratesBetween } from '../../src/cli/rates.js';
 import { statsTable } from '../../src/cli/stats-table.js';
 import { Histogram, percentileUs } from '../../src/fs/latency.js';
 import { zeroStats } from '../../src/sd/stats.js';
@@ -50,7 +51,7 @@ test('a table shows its own interval, also after a reset that the counters have 
     },
     latency: { read, write: [] },
   });
-  const row = (before, now) => statsTable(before, [now], 2)[1].replace(/ +/g, ' ');
+  const row = (before, now) => statsTable(ratesBetween(before, [now], 2))[1].replace(/ +/g, ' ');
   const before = disk(1, 100, [[8, 100]]);
   const buckets = [
     [8, 100],
@@ -60,6 +61,13 @@ test('a table shows its own interval, also after a reset that the counters have 
   for (const earlier of [[before], []]) {
     expect(row(earlier, disk(2, 120, buckets))).toBe('a 60 0 60.0 0.0 83 - 1.5G 0 8us 2ms - -');
   }
+});
+
+test('a table fits 80 columns, whatever the names and the figures', () => {
+  const busy = { requestsPerSecond: 999_499, bytesPerSecond: 20 * GIB, hitPercent: 100, p50Us: 999, p99Us: 2 ** 28 };
+  const disk = { read: busy, write: busy, dirtyBytes: 999 * MIB, pinnedBytes: 16 * GIB };
+  const lines = statsTable([11, 12, 255].map((length) => ({ ...disk, name: 'n'.repeat(length) })));
+  expect(lines.map((line) => line.length)).toEqual([80, 80, 12, 80, 80, 80]);
 });
 
 test('stats and metrics count each request, and promtool accepts the metrics', async () => {

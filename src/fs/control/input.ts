@@ -1,5 +1,6 @@
 // What people write to control files, and how it is read.
 import { quote, SdbcError } from '../../os/errors.js';
+import { parseSize } from '../../os/size.js';
 import type { FbaRange } from '../../sd/blocks.js';
 import { FORCED_WRTHRU, NOCACHE, WRTHRU } from '../../sd/flags.js';
 
@@ -39,14 +40,23 @@ export function parseKeyword<Word extends string>(text: string, choices: readonl
 }
 
 /** Decimal, or hexadecimal after 0x. */
-export function parseInteger(text: string): number | undefined {
+function parsePlainInteger(text: string): number | undefined {
   const value = /^([+-]?\d+|0x[\da-f]+)$/i.test(text) ? Number(text) : NaN;
   return Number.isSafeInteger(value) ? value : undefined;
 }
 
-/** `FBA LENGTH`. */
+/** A plain integer, or a size such as `64K`. */
+export function parseInteger(text: string): number | undefined {
+  try {
+    return parsePlainInteger(text) ?? parseSize(text, 'the value', { minBytes: 0, maxBytes: Number.MAX_SAFE_INTEGER });
+  } catch {
+    return undefined;
+  }
+}
+
+/** `FBA LENGTH`. They count FBAs, so a unit of bytes would mislead. */
 export function parseRange(words: readonly string[]): FbaRange | undefined {
-  const [fba = -1, lengthFbas = 0] = words.map(parseInteger);
+  const [fba = -1, lengthFbas = 0] = words.map(parsePlainInteger);
   return words.length === 2 && fba >= 0 && lengthFbas > 0 ? { fba, lengthFbas } : undefined;
 }
 
@@ -60,6 +70,11 @@ export function respellHint(word: string): string {
 
 export function hintNames(hints: number): string[] {
   return [...HINTS].filter(([, flag]) => hints & flag).map(([name]) => name);
+}
+
+/** For a table: the hints that hold for a disk, from the names of its own and of the node's. */
+export function hintsInForce(...lists: readonly (readonly string[])[]): string {
+  return [...HINTS.keys()].filter((name) => lists.flat().includes(name)).join(',') || 'none';
 }
 
 export function formatHints(hints: number): string {

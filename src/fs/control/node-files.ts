@@ -1,10 +1,10 @@
 import { quote, SdbcError } from '../../os/errors.js';
 import { FORCED_WRTHRU, NOCACHE, WRTHRU } from '../../sd/flags.js';
-import { parseImageArgument } from '../image-argument.js';
 import type { Volume, Volumes } from '../volumes.js';
 import type { ControlFile, Mount } from './file.js';
-import { formatHints, nonsense, parseHints, parseKeyword } from './input.js';
+import { formatHints, hintsInForce, nonsense, parseHints, parseKeyword } from './input.js';
 import { metricsOf } from './metrics.js';
+import { expectSameChoices, parseOpenRequest } from './open-request.js';
 import { nodeStats, resetNodeStats } from './stats.js';
 import { statusOf } from './status.js';
 import { alignColumns } from './table.js';
@@ -13,7 +13,15 @@ import { alignColumns } from './table.js';
 export const EVENTS_FILE: ControlFile<Mount> = { name: 'events', read: () => '' };
 
 export const NODE_FILES: readonly ControlFile<Mount>[] = [
-  { name: 'open', write: ({ volumes }, text) => volumes.open(parseImageArgument(text)) },
+  {
+    name: 'open',
+    write({ volumes }, text) {
+      const image = parseOpenRequest(text);
+      const namesake = volumes.named(image.name);
+      if (namesake) expectSameChoices(namesake, image.choices);
+      return volumes.open(image);
+    },
+  },
   { name: 'close', write: ({ volumes }, text) => volumes.close(chosen(volumes, text)) },
   { name: 'attach', write: ({ volumes }, text) => volumes.attach(chosen(volumes, text)) },
   { name: 'detach', write: ({ volumes }, text) => volumes.detach(chosen(volumes, text)) },
@@ -61,14 +69,15 @@ function chosen(volumes: Volumes, text: string): Volume {
 }
 
 function deviceTable(mount: Mount): string {
-  const rows = statusOf(mount).disks.map(({ cd, name, state, sizeBytes, stats, hints, path }) => [
+  const status = statusOf(mount);
+  const rows = status.disks.map(({ cd, name, state, sizeBytes, stats, hints, path }) => [
     String(cd),
     name,
     state,
     String(sizeBytes),
     String(stats.dirtyBytes),
     String(stats.pinnedBytes),
-    hints.join(',') || 'none',
+    hintsInForce(hints, status.hints),
     /\p{Cc}/u.test(path) ? quote(path) : path,
   ]);
   return alignColumns([['CD', 'NAME', 'STATE', 'SIZE', 'DIRTY', 'PINNED', 'HINTS', 'PATH'], ...rows]).join('\n');

@@ -1,0 +1,24 @@
+// What can be chosen for each image. The command line, fstab and `.sdctl/open` all take their words from this table.
+import { IMAGE_FORMATS } from '../storage/qemu/formats.js';
+import type { ImageChoices } from '../storage/storage.js';
+
+export interface ImageOption {
+  /** Where its value goes. */
+  readonly perImage: keyof ImageChoices;
+  readonly summary: string;
+  /** What the value is called. A `FILE` is made absolute, and an option without a value is a flag. */
+  readonly value?: string;
+  readonly choices?: readonly string[];
+  readonly respell?: (word: string) => string;
+}
+
+export const imageOptions = {
+  format: {
+    perImage: 'format',
+    value: 'FORMAT',
+    choices: IMAGE_FORMATS,
+    summary: 'The format of every image, or of disk NAME; by default what its extension and its header both say',
+  },
+  'key-file': { perImage: 'keyFile', value: 'FILE', summary: 'Holds the passphrase of every image, or of disk NAME' },
+  'read-only': { perImage: 'readOnly', summary: 'Refuse writes to every disk, or to disk NAME' },
+} as const satisfies Record<string, ImageOption>;
