@@ -4,7 +4,21 @@ import tseslint from 'typescript-eslint';
 import { noImportCircles } from './scripts/no-import-circles.js';
 
 // Imports point down this list and never up.
-const layers = ['cli', 'daemon', 'fuse', 'fs', 'mirror', 'recovery', 'cache', 'sd', 'storage', 'hba', 'scsi', 'os'];
+const layers = [
+  'cli',
+  'library',
+  'daemon',
+  'fuse',
+  'fs',
+  'mirror',
+  'recovery',
+  'cache',
+  'sd',
+  'storage',
+  'hba',
+  'scsi',
+  'os',
+];
 
 const layerRules = layers.map((layer, depth) => ({
   files: [`src/${layer}/**/*.ts`],

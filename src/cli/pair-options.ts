@@ -2,7 +2,8 @@ import { closeSync, existsSync, openSync, readSync } from 'node:fs';
 import { isIPv6 } from 'node:net';
 import { resolve } from 'node:path';
 import type { PairConfig } from '../daemon/config.js';
-import { MIN_KEY_BYTES, type Endpoint } from '../mirror/tls.js';
+import { canonicalKey, MIN_KEY_BYTES } from '../mirror/key.js';
+import type { Endpoint } from '../mirror/options.js';
 import { codeOf, describeErrno, quote, SdbcError } from '../os/errors.js';
 import { optionalPath } from './arguments.js';
 import { type Invocation, UsageError } from './command.js';
@@ -36,7 +37,7 @@ export function parseEndpoint(text: string, option: string): Endpoint {
   return { host: bracketed ?? plain, port: Number(port) };
 }
 
-/** A key that is text does not depend on its byte-order mark or line end, which copying it may change. */
+/** As the first release read it, which a peer of that release still does. The link makes it canonical for others. */
 function readKey(path: string): Buffer {
   let bytes = Buffer.alloc(MAX_KEY_BYTES + 1);
   try {
@@ -49,7 +50,7 @@ function readKey(path: string): Buffer {
   }
   const text = bytes.toString().trim();
   const key = /^[\x20-\x7e\r\n]*$/.test(text) ? Buffer.from(text.replace(/[\r\n]/g, '')) : bytes;
-  if (key.length >= MIN_KEY_BYTES && bytes.length <= MAX_KEY_BYTES) return key;
+  if (canonicalKey(key).length >= MIN_KEY_BYTES && bytes.length <= MAX_KEY_BYTES) return key;
   throw new SdbcError(
     'EINVAL',
     `the key in ${quote(path)} must have ${MIN_KEY_BYTES} to ${MAX_KEY_BYTES} bytes; ${MAKE_KEY}`,

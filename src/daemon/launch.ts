@@ -58,7 +58,8 @@ function tell(listener: Listener, news: News): void {
   else if (news.type === 'progress') listener.onProgress?.(news);
 }
 
-async function prepare(config: MountConfig, listener: Listener): Promise<() => void> {
+/** Returns the function that undoes it. */
+export async function prepare(config: MountConfig, listener: Listener): Promise<() => void> {
   checkImages(config);
   await refuseHiddenPaths(config);
   await clearMountpoint(config.mountpoint, listener.onNotice);

@@ -6,7 +6,7 @@ import { messageOf, quote, SdbcError, toSdbcError } from '../os/errors.js';
 import type { Reporter } from '../recovery/attachment.js';
 import type { CacheNode } from '../recovery/node.js';
 import { restoreSettings, type Settings, settingsOf } from './carried-over.js';
-import { sendToParent, type ServerStart } from './messages.js';
+import type { ServerStart } from './messages.js';
 import type { MountStorage } from './mount-storage.js';
 
 const FIRST_RETRY_MS = 50;
@@ -28,7 +28,7 @@ export class MountDisks {
     private readonly volumes: Volumes,
     private readonly storage: Pick<MountStorage, 'releaseAllBut'>,
     private readonly reporter: Reporter,
-    private readonly send = (settings: Settings) => sendToParent({ type: 'settings', settings }),
+    private readonly send: (settings: Settings) => Promise<void>,
   ) {
     const { node: state } = node.sd;
     state.recordState = () => this.record();

@@ -5,12 +5,12 @@ import { removeFromUtab } from '../os/utab.js';
 import { LazyLog, STDERR } from './log.js';
 import { failureOf, PROTOCOL_VERSION, sendToParent, RESULT_FD, type Failure } from './messages.js';
 import { Server } from './server.js';
-import { SupervisorLink } from './supervisor-link.js';
+import { ChannelLink } from './supervisor-link.js';
 import { writeResult } from './unmount-result.js';
 
 // A supervisor of an earlier version has not done this.
 becomeIoFlusher();
-const link = new SupervisorLink();
+const link = new ChannelLink();
 const start = await link.start;
 const log = new LazyLog({ fd: STDERR, path: start.logFile }, start.config.logLevel, 'server');
 process.on('uncaughtException', (error) => {

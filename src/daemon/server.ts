@@ -16,14 +16,13 @@ import { BLOCK_BYTES } from '../sd/blocks.js';
 import type { SdEvent } from '../sd/events.js';
 import type { MountConfig } from './config.js';
 import type { LazyLog, Logger } from './log.js';
-import { FUSE_FD, HANDLES_FD, sendToParent, STORE_FD, type ServerStart } from './messages.js';
+import type { ServerStart } from './messages.js';
 import { MountStorage } from './mount-storage.js';
 import { MountDisks } from './mount-disks.js';
 import type { PairMaker } from './pairing.js';
 import { recoverCommand } from './recover.js';
 import { Stopper } from './stopper.js';
 import type { SupervisorLink } from './supervisor-link.js';
-import { DRAIN_SIGNAL } from './unmount-result.js';
 
 const PROGRESS_INTERVAL_MS = 100;
 
@@ -47,7 +46,7 @@ export class Server {
     this.config = config;
     const reporter = this.reporter();
     this.node = createNode({
-      memory: storePath === null ? config.cacheBytes : { fd: STORE_FD, path: storePath },
+      memory: storePath === null ? config.cacheBytes : { fd: link.fds.store, path: storePath },
       module: settings?.module ?? config.module,
       places: placesFor(config.stateDir),
       reporter,
@@ -62,8 +61,8 @@ export class Server {
       if (event.event !== 'attached' || this.mountDevice !== null) this.logEvent(event);
     });
 
-    const shared = config.transport === 'kernel' && start.mount !== 'gone';
-    const handles = new HandleTable(shared ? mapHandleTable(HANDLES_FD) : undefined);
+    const handlesFd = config.transport === 'kernel' && start.mount !== 'gone' ? link.fds.handles : undefined;
+    const handles = new HandleTable(handlesFd === undefined ? undefined : mapHandleTable(handlesFd));
     const storage = new MountStorage(config, link, start.heldLocks, (line) => reporter.notice(line));
     this.volumes = new Volumes(sd, {
       faults: config.faults,
@@ -71,9 +70,11 @@ export class Server {
       peer: this.pair,
       partitions: config.partitions,
       access: config.access,
-      storageFor: (...image) => storage.storageFor(...image),
+      storageFor: (...image) => link.storageFor?.(image[0]) ?? storage.storageFor(...image),
     });
-    this.disks = new MountDisks(start, this.node, this.volumes, storage, reporter);
+    this.disks = new MountDisks(start, this.node, this.volumes, storage, reporter, (settings) =>
+      link.tell({ type: 'settings', settings }),
+    );
     this.tree = new MountTree(this.volumes, handles, this.facts(), () => this.disks.record());
   }
 
@@ -105,6 +106,7 @@ export class Server {
 
   private async serve(): Promise<void> {
     const { mountpoint, transport, allowOther, poll } = this.config;
+    const { link } = this;
     const onError = (error: unknown): void => this.log.error({ err: error }, messageOf(error));
     let closed: Promise<void>;
     let resumeMinor: number | undefined;
@@ -112,7 +114,7 @@ export class Server {
       const { serveKernel } = await import('../fuse/kernel/index.js');
       const { mount } = this.start;
       const options = {
-        fd: FUSE_FD,
+        fd: link.fds.fuse,
         mountpoint,
         poll,
         onError,
@@ -134,15 +136,14 @@ export class Server {
         `umount of an absolute path will not wait for the data (${messageOf(error)}); use sdbc unmount`,
       );
     }
-    await sendToParent({ type: 'ready', resumeMinor });
+    await link.tell({ type: 'ready', resumeMinor });
     for (const { disk } of this.volumes.all()) if (disk.io) this.logEvent({ event: 'attached', cd: disk.cd });
     this.log.info({ mountpoint, transport, disks: this.volumes.all().length }, 'serving');
     let isClosed = false;
-    const isConnected = (): boolean => !isClosed && !(transport === 'kernel' && isDisconnected(FUSE_FD));
-    const stopper = new Stopper({ mountpoint, device: this.mountDevice, isConnected }, this.volumes, this.log);
-    process.on(DRAIN_SIGNAL, () => void stopper.drainAndReport());
-    this.link.onStop = () => void stopper.stop();
-    if (this.link.stopWanted) void stopper.stop();
+    const isConnected = (): boolean => !isClosed && !(transport === 'kernel' && isDisconnected(link.fds.fuse));
+    link.serving(
+      new Stopper({ mountpoint, device: this.mountDevice, isConnected, closed }, this.volumes, link, this.log),
+    );
     await closed.finally(() => (isClosed = true));
   }
 
@@ -151,7 +152,7 @@ export class Server {
     const { mountpoint, transport, stateDir } = this.config;
     return {
       mountpoint,
-      supervisorPid: process.ppid,
+      ...this.link.facts,
       transport,
       get peer() {
         return pair?.state ?? 'none';
@@ -167,15 +168,15 @@ export class Server {
     let lastProgressMs = 0;
     const say = (level: 'info' | 'warn', line: string): void => {
       this.log[level](line);
-      void sendToParent({ type: 'notice', line });
+      void this.link.tell({ type: 'notice', line });
     };
     return {
       notice: (line) => say('info', line),
       warn: (line) => say('warn', line),
-      progress(doneBytes, totalBytes) {
+      progress: (doneBytes, totalBytes) => {
         if (doneBytes < totalBytes && performance.now() - lastProgressMs < PROGRESS_INTERVAL_MS) return;
         lastProgressMs = performance.now();
-        void sendToParent({ type: 'progress', doneBytes, totalBytes });
+        void this.link.tell({ type: 'progress', doneBytes, totalBytes });
       },
     };
   }

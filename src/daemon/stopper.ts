@@ -1,13 +1,14 @@
-// The server's part in unmounting: on a signal to stop, and when a copy of the mount outlives its mountpoint.
+// The server's part in unmounting: on a signal to stop, at its program's call, and when a copy of the mount outlives its mountpoint.
 import type { Volumes } from '../fs/volumes.js';
-import { sleep, systemClock } from '../os/clock.js';
-import { messageOf, quote } from '../os/errors.js';
+import { systemClock, waitAtMost } from '../os/clock.js';
+import { messageOf, quote, SdbcError } from '../os/errors.js';
 import { describeHolders, findHolders } from '../os/mount-holders.js';
-import { findMount, unmount } from '../os/mount.js';
+import { findMount } from '../os/mount.js';
 import { whileProgressing } from '../sd/patience.js';
 import type { Logger } from './log.js';
-import { failureOf, RESULT_FD, sendToParent, type Failure } from './messages.js';
+import { failureOf, type Failure, type FromServer } from './messages.js';
 import { HOLDER_GRACE_MS, writeDrainReport } from './unmount-result.js';
+import { StillHeld, unmountWhenIdle } from './unmounting.js';
 
 /** How long a disk that makes no progress delays the unmount. It gets more time after that. */
 const STOP_PATIENCE_MS = 3000;
@@ -17,6 +18,7 @@ const REPORT_PATIENCE_MS = 30_000;
 export interface ServedMount {
   readonly mountpoint: string;
   readonly device: string | undefined;
+  readonly closed: Promise<void>;
   isConnected(): boolean;
 }
 
@@ -27,6 +29,7 @@ export class Stopper {
   constructor(
     private readonly mount: ServedMount,
     private readonly volumes: Volumes,
+    private readonly link: { readonly fds: { readonly result: number }; tell(message: FromServer): Promise<void> },
     private readonly log: Logger,
   ) {}
 
@@ -36,10 +39,31 @@ export class Stopper {
     this.setStopping(true);
     this.log.info('draining the cache, to unmount');
     await this.drain(STOP_PATIENCE_MS);
-    const obstacle = await this.tryToUnmount().catch(messageOf);
+    const obstacle = await this.tryToUnmount(STOP_PATIENCE_MS).then(
+      () => this.mount.isConnected() && `programs still use the unmounted disks, as ${this.holders()}`,
+      messageOf,
+    );
     if (!this.mount.isConnected()) return;
     this.log.warn(`${obstacle}; the mount stays up`);
     this.setStopping(false);
+  }
+
+  /** Resolves once the kernel has let go. Without `force`, a disk that does not take its data keeps the mount up. */
+  async unmount(force: boolean): Promise<void> {
+    const { mountpoint } = this.mount;
+    if (!this.mount.isConnected()) return;
+    const patienceMs = force ? STOP_PATIENCE_MS : REPORT_PATIENCE_MS;
+    const unwritten = await this.drain(patienceMs);
+    if (unwritten && !force && this.mount.isConnected()) {
+      const cure = 'mend the disk, or use force to save the data for the next mount';
+      throw new SdbcError('EIO', `${quote(mountpoint)} stays mounted: ${unwritten.message}; ${cure}`);
+    }
+    const failure = await this.tryToUnmount(patienceMs).catch((error) => {
+      if (this.mount.isConnected()) throw error;
+    });
+    if (!this.mount.isConnected()) return;
+    if (!failure) throw new StillHeld(mountpoint, this.holders());
+    throw new SdbcError(failure.code, `unmounted, but ${failure.message}; the server stays: ${this.holders()}`);
   }
 
   /** For an `sdbc unmount` that has taken the mountpoint away, and finds the server still there. */
@@ -47,23 +71,26 @@ export class Stopper {
     if (this.reporting || !this.mount.isConnected()) return;
     this.reporting = true;
     const id = `${process.pid}-${performance.now()}`;
-    writeDrainReport(RESULT_FD, { id, done: false });
+    writeDrainReport(this.link.fds.result, { id, done: false });
     const failure = (await this.drain(REPORT_PATIENCE_MS)) ?? this.savedData();
-    if (this.mount.isConnected()) writeDrainReport(RESULT_FD, { id, done: true, failure });
+    if (this.mount.isConnected()) writeDrainReport(this.link.fds.result, { id, done: true, failure });
     this.reporting = false;
   }
 
-  /** Returns what would explain a mount that is still connected afterwards. */
-  private async tryToUnmount(): Promise<string> {
-    const { mountpoint, device } = this.mount;
+  /** If a copy keeps the mount connected, drains what was written meanwhile, and returns the first failure. */
+  private async tryToUnmount(patienceMs: number): Promise<Failure | undefined> {
+    const { mountpoint, device, closed } = this.mount;
     // After an unmount from outside, what is there now is someone else's.
     const entry = findMount(mountpoint);
     if (entry && entry.device === device) {
-      await unmount(mountpoint);
-      await sleep(systemClock, HOLDER_GRACE_MS);
-      if (this.mount.isConnected()) await this.drain(STOP_PATIENCE_MS);
+      await unmountWhenIdle(mountpoint);
+      await waitAtMost(systemClock, HOLDER_GRACE_MS, closed);
     }
-    return `programs still use the unmounted disks, as ${describeHolders(findHolders(device))}`;
+    return this.mount.isConnected() ? this.drain(patienceMs) : undefined;
+  }
+
+  private holders(): string {
+    return describeHolders(findHolders(this.mount.device));
   }
 
   /** Returns the first failure. */
@@ -90,6 +117,6 @@ export class Stopper {
 
   private setStopping(stopping: boolean): void {
     this.stopping = stopping;
-    void sendToParent({ type: 'stopping', stopping });
+    void this.link.tell({ type: 'stopping', stopping });
   }
 }

@@ -4,7 +4,10 @@
 //
 // A bind mount or a container's copy keeps a server alive after the unmount. The command then sends it DRAIN_SIGNAL,
 // and a server that is still connected answers with a `DrainReport`, in JSON behind the room for the result.
-import { fstatSync, ftruncateSync, openSync, readSync, statSync, writeSync } from 'node:fs';
+//
+// A program that serves a mount through the library gets no signal and need not end. It holds a lock on the file until
+// the result is there, and takes a time of last change of zero as the request to drain.
+import { fstatSync, ftruncateSync, futimesSync, openSync, readSync, statSync, writeSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { crc32 } from 'node:zlib';
 import { codeOf, describeErrno, quote, SdbcError } from '../os/errors.js';
@@ -81,6 +84,23 @@ export function writeResult(fd: number, where: Where, failure: Failure | undefin
 export function readResult(fd: number): { failure?: Failure } | undefined {
   const text = readText(fd, 0, RESULT_BYTES);
   return text === '' ? undefined : (JSON.parse(text) as { failure?: Failure });
+}
+
+export function markDrainWanted(fd: number): void {
+  try {
+    futimesSync(fd, 0, 0);
+  } catch {
+    // The command then says that it got no answer.
+  }
+}
+
+/** Until the next report is written. */
+export function isDrainWanted(fd: number): boolean {
+  try {
+    return fstatSync(fd).mtimeMs === 0;
+  } catch {
+    return false;
+  }
 }
 
 export function writeDrainReport(fd: number, report: DrainReport): void {

@@ -1,7 +1,9 @@
 // Ends a running mount from outside, and waits for the outcome.
 import { existsSync, openSync } from 'node:fs';
+import { isAbsolute } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { codeOf, quote, SdbcError } from '../os/errors.js';
+import { quote, SdbcError } from '../os/errors.js';
+import { isFileLocked } from '../os/lock.js';
 import { describeHolders, findHolders, mountpointsOf } from '../os/mount-holders.js';
 import { findMount, isDeadMount, unmount } from '../os/mount.js';
 import { commandLineOf, isRunning } from '../os/process.js';
@@ -10,7 +12,17 @@ import { expectMount, type MountStatus, readStatus } from './client.js';
 import { tryToFlush } from './flush.js';
 import type { Listener } from './listener.js';
 import { RESULT_FD } from './messages.js';
-import { DRAIN_SIGNAL, HOLDER_GRACE_MS, mountFile, readDrainReport, readResult } from './unmount-result.js';
+import {
+  DRAIN_SIGNAL,
+  HOLDER_GRACE_MS,
+  markDrainWanted,
+  mountFile,
+  readDrainReport,
+  readResult,
+} from './unmount-result.js';
+import { StillHeld, unmountWhenIdle } from './unmounting.js';
+
+export { StillHeld };
 
 const POLL_MS = 10;
 const ASK_INTERVAL_MS = 200;
@@ -18,8 +30,6 @@ const ASK_INTERVAL_MS = 200;
 const ANSWER_PATIENCE_MS = 5000;
 /** How a flush fails when every disk has taken its data, and that of one which was given up is in a file. */
 const ONLY_SAVED = /data whose image was lost at a restart is saved in /;
-const BUSY_RETRIES = 5;
-const BUSY_RETRY_MS = 40;
 
 export interface UnmountOptions extends Listener {
   /** Unmount although a disk does not take its data, which is then saved. */
@@ -27,11 +37,10 @@ export interface UnmountOptions extends Listener {
   readonly stateDir: string;
 }
 
-/** The path is unmounted and the data is on the images, but the mount lives on elsewhere. */
-export class StillHeld extends SdbcError {
-  constructor(mountpoint: string, why: string) {
-    super('EBUSY', `${quote(mountpoint)} is unmounted and its data is written out, but the server stays: ${why}`);
-  }
+/** Whatever serves the mount, as this process can see it. */
+interface Watched {
+  isServing(): boolean;
+  askForDrain(): void;
 }
 
 /** Resolves only when every byte is on its image and the server has gone. */
@@ -45,13 +54,17 @@ export async function unmountAndWait(mountpoint: string, options: UnmountOptions
   if (!options.force) await drain(mountpoint, options);
   const status = await readStatus(mountpoint);
   const resultFd = openResultFile(status);
-  const inSight = isServer(status.pid) || isSupervisor(status.supervisorPid);
+  const watched = status.inProgram ? watchProgram(resultFd) : watchProcesses(status);
   await unmountWhenIdle(mountpoint);
-  if (inSight) await awaitEnd(mountpoint, device, status, resultFd, options);
+  if (watched) await awaitEnd(mountpoint, device, watched, resultFd, options);
   const result = resultFd === undefined ? undefined : readResult(resultFd);
   if (result?.failure) throw new SdbcError(result.failure.code, `unmounted, but ${result.failure.message}`);
   if (result) return;
-  if (!inSight) {
+  if (!watched && status.inProgram) {
+    const cause = `the program that serves it cannot be waited for without its state directory ${quote(status.stateDir)}`;
+    throw new SdbcError('ESRCH', `${quote(mountpoint)} is unmounted, but ${cause}; see what that program reports`);
+  }
+  if (!watched) {
     const cause = 'its server runs in another process namespace, where it cannot be waited for';
     throw new SdbcError('ESRCH', `${quote(mountpoint)} is unmounted, but ${cause}; run sdbc unmount there`);
   }
@@ -74,22 +87,11 @@ async function drain(mountpoint: string, listener: Listener): Promise<void> {
   throw new SdbcError('EIO', `${quote(mountpoint)} stays mounted: ${problems.join('; ')}; ${cure}`);
 }
 
-/** A monitor that reads a control file makes the mount busy for a moment. */
-async function unmountWhenIdle(mountpoint: string): Promise<void> {
-  for (let retries = 0; ; retries++, await sleep(BUSY_RETRY_MS)) {
-    try {
-      return await unmount(mountpoint);
-    } catch (error) {
-      if (codeOf(error) !== 'EBUSY' || retries === BUSY_RETRIES) throw error;
-    }
-  }
-}
-
 /** Returns when the mount's processes have gone. If a copy of the mount keeps them, has them drain, and throws. */
 async function awaitEnd(
   mountpoint: string,
   device: string | undefined,
-  status: MountStatus,
+  watched: Watched,
   resultFd: number | undefined,
   { onNotice }: Listener,
 ): Promise<void> {
@@ -99,7 +101,7 @@ async function awaitEnd(
   const earlierId = readReport()?.id;
   let askAtMs = performance.now() + (mountpointsOf(device).length > 0 ? 0 : HOLDER_GRACE_MS);
   let speakAtMs = askAtMs + ANSWER_PATIENCE_MS;
-  for (; isRunning(status.pid) || isRunning(status.supervisorPid); await sleep(POLL_MS)) {
+  for (; watched.isServing(); await sleep(POLL_MS)) {
     if (performance.now() < askAtMs) continue;
     const report = readReport();
     const answered = report !== undefined && report.id !== earlierId;
@@ -108,7 +110,7 @@ async function awaitEnd(
       if (!report.failure) throw new StillHeld(mountpoint, why);
       throw new SdbcError(report.failure.code, `unmounted, but ${report.failure.message}; the server stays: ${why}`);
     }
-    askForDrain(status);
+    watched.askForDrain();
     askAtMs = performance.now() + ASK_INTERVAL_MS;
     if (performance.now() < speakAtMs) continue;
     speakAtMs = Infinity;
@@ -126,6 +128,20 @@ const looksLike = (pid: number, pattern: RegExp): boolean =>
 const isServer = (pid: number): boolean => looksLike(pid, /\/server-main\.js\b/);
 const isSupervisor = (pid: number): boolean => looksLike(pid, /\/supervisor-main\.js\b| mount .*--foreground/);
 
+function watchProcesses(status: MountStatus): Watched | undefined {
+  if (!isServer(status.pid) && !isSupervisor(status.supervisorPid)) return undefined;
+  return {
+    isServing: () => isRunning(status.pid) || isRunning(status.supervisorPid),
+    askForDrain: () => askForDrain(status),
+  };
+}
+
+/** A program outlives its mount, and its signals are its own. So all goes through the result file. */
+function watchProgram(resultFd: number | undefined): Watched | undefined {
+  if (resultFd === undefined || !isFileLocked(resultFd)) return undefined;
+  return { isServing: () => isFileLocked(resultFd), askForDrain: () => markDrainWanted(resultFd) };
+}
+
 /** The supervisor passes it on to a server that has replaced the one we know. */
 function askForDrain({ pid, supervisorPid }: MountStatus): void {
   try {
@@ -138,7 +154,7 @@ function askForDrain({ pid, supervisorPid }: MountStatus): void {
 
 /** The state directory may be out of reach or cleared, or have the file of a newer mount at the same place. */
 function openResultFile(status: MountStatus): number | undefined {
-  const serversOwn = isServer(status.pid) ? [`/proc/${status.pid}/fd/${RESULT_FD}`] : [];
+  const serversOwn = !status.inProgram && isServer(status.pid) ? [`/proc/${status.pid}/fd/${RESULT_FD}`] : [];
   for (const path of [...serversOwn, mountFile(status, 'verdict')]) {
     try {
       return openSync(path, 'r');
@@ -166,13 +182,24 @@ async function clearDeadMount(mountpoint: string, device: string | undefined, op
 }
 
 /** A mount that outlived its mountpoint may have been killed since. */
-async function hasLeftovers(mountpoint: string, { stateDir }: UnmountOptions): Promise<boolean> {
+async function hasLeftovers(mountpoint: string, options: UnmountOptions): Promise<boolean> {
+  return (await leftLocations(mountpoint, options)).length > 0;
+}
+
+async function leftLocations(mountpoint: string, { stateDir }: UnmountOptions): Promise<string[]> {
   const { leftAt } = await import('../recovery/search.js');
   const { placesFor } = await import('../cache/store/place.js');
-  return leftAt(placesFor(stateDir), mountpoint).locations.length > 0;
+  return leftAt(placesFor(stateDir), mountpoint).locations;
 }
 
 async function recover(mountpoint: string, options: UnmountOptions): Promise<void> {
-  const { recoverMountpoint } = await import('./recover.js');
-  await recoverMountpoint(mountpoint, options);
+  const { recoverImages, recoverMountpoint } = await import('./recover.js');
+  const { isRemote } = await import('../storage/kinds.js');
+  const locations = await leftLocations(mountpoint, options);
+  const isImage = (location: string): boolean => isAbsolute(location) || isRemote(location);
+  if (locations.every(isImage)) return recoverMountpoint(mountpoint, options);
+  await recoverImages(locations.filter(isImage), options);
+  const names = locations.filter((location) => !isImage(location)).map(quote);
+  const cause = `only the program that served it can write what it left for its own ${names.join(', ')}`;
+  throw new SdbcError('EIO', `${quote(mountpoint)} is unmounted, but ${cause}; run that program again`);
 }

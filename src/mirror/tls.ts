@@ -4,15 +4,16 @@ import { createHash } from 'node:crypto';
 import { hostname } from 'node:os';
 import { connect, createServer, type Server, type TLSSocket } from 'node:tls';
 import { codeOf, describeErrno, quote, SdbcError } from '../os/errors.js';
+import { canonicalKey } from './key.js';
 import type { Connection, Network } from './network.js';
+import type { Endpoint } from './options.js';
 
-export interface Endpoint {
-  readonly host: string;
-  readonly port: number;
-}
+export type { Endpoint };
 
-export const MIN_KEY_BYTES = 16;
-const IDENTITY = 'sdbc';
+/** Names the key in its canonical form. A listener offers it as its hint. */
+const IDENTITY = 'sdbc-2';
+/** Names the key as it was given, for a node of the first release, which neither gives a hint nor heeds one. */
+const FIRST_IDENTITY = 'sdbc';
 const SUITE = { ciphers: 'ECDHE-PSK-CHACHA20-POLY1305', minVersion: 'TLSv1.2', maxVersion: 'TLSv1.2' } as const;
 const HANDSHAKE_TIMEOUT_MS = 2000;
 const MAX_CONNECTIONS = 256;
@@ -32,7 +33,7 @@ export function nodeName(listen: Endpoint, peer: Endpoint): string {
 }
 
 export class TlsNetwork implements Network {
-  private readonly psk: Buffer;
+  private readonly psks: ReadonlyMap<string, Buffer>;
   private server: Server | undefined;
 
   constructor(
@@ -40,14 +41,19 @@ export class TlsNetwork implements Network {
     private readonly peer: Endpoint,
     key: Uint8Array,
   ) {
-    this.psk = createHash('sha256').update(key).digest();
+    const hash = (bytes: Uint8Array): Buffer => createHash('sha256').update(bytes).digest();
+    this.psks = new Map([
+      [IDENTITY, hash(canonicalKey(key))],
+      [FIRST_IDENTITY, hash(key)],
+    ]);
   }
 
   listen(onConnection: (connection: Connection) => void, onRefused: (why: string) => void): Promise<void> {
-    const pskCallback = (_: TLSSocket, identity: string): Buffer | null => (identity === IDENTITY ? this.psk : null);
+    const pskCallback = (_: TLSSocket, identity: string): Buffer | null => this.psks.get(identity) ?? null;
     const server = (this.server = createServer({
       ...SUITE,
       pskCallback,
+      pskIdentityHint: IDENTITY,
       handshakeTimeout: HANDSHAKE_TIMEOUT_MS,
       noDelay: true,
     }));
@@ -72,7 +78,10 @@ export class TlsNetwork implements Network {
     const socket = connect({
       ...SUITE,
       ...this.peer,
-      pskCallback: () => ({ psk: this.psk, identity: IDENTITY }),
+      pskCallback: (hint) => {
+        const identity = hint === IDENTITY ? IDENTITY : FIRST_IDENTITY;
+        return { psk: this.psks.get(identity) as Buffer, identity };
+      },
       checkServerIdentity: () => undefined,
     });
     let why: string | undefined;

@@ -1,7 +1,8 @@
 import { constants } from 'node:os';
 import { getSystemErrorMap } from 'node:util';
+import type { ErrnoCode } from './portable-types.js';
 
-export type ErrnoCode = keyof typeof constants.errno;
+export type { ErrnoCode };
 
 /** An errno with a one-line message that names the cause and, where there is one, the cure. */
 export class SdbcError extends Error {

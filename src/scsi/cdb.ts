@@ -2,6 +2,7 @@
 //
 // GROW is ours, and is sent only to a disk whose vendor page offers it (see disk-pages.ts, which has the version):
 //   0  0xC1      1  the new length in bytes, 8 bytes, big-endian      9  control
+import type { Bytes } from '../os/portable-types.js';
 import type { Segments } from './block-device.js';
 
 export type Operation =
@@ -75,16 +76,16 @@ export function flushes({ operation, fua }: Command): boolean {
   return fua === true || operation === 'synchronize-cache' || operation === 'grow';
 }
 
-export function writeUInt64(buffer: Buffer, value: number, at: number): void {
+export function writeUInt64(buffer: Bytes, value: number, at: number): void {
   buffer.writeUInt32BE(Math.floor(value / 2 ** 32), at);
   buffer.writeUInt32BE(value >>> 0, at + 4);
 }
 
-export function readUInt64(buffer: Buffer, at: number): number {
+export function readUInt64(buffer: Bytes, at: number): number {
   return buffer.readUInt32BE(at) * 2 ** 32 + buffer.readUInt32BE(at + 4);
 }
 
-function encodeRange(cdb: Buffer, { lba, blocks }: Command, short: number, long: number, flags: number): number {
+function encodeRange(cdb: Bytes, { lba, blocks }: Command, short: number, long: number, flags: number): number {
   cdb[1] = flags;
   if (lba + blocks <= SHORT_CDB_BLOCKS && blocks <= SHORT_CDB_TRANSFER_BLOCKS) {
     cdb[0] = short;
@@ -98,13 +99,13 @@ function encodeRange(cdb: Buffer, { lba, blocks }: Command, short: number, long:
   return 16;
 }
 
-function encodeBytes(cdb: Buffer, lengthBytes: number, ...bytes: number[]): number {
+function encodeBytes(cdb: Bytes, lengthBytes: number, ...bytes: number[]): number {
   cdb.set(bytes);
   return lengthBytes;
 }
 
 /** Writes the shortest CDB for a command that moves `dataBytes`, and returns its length. */
-export function encodeCommand(command: Command, dataBytes: number, cdb: Buffer): number {
+export function encodeCommand(command: Command, dataBytes: number, cdb: Bytes): number {
   for (let at = 0; at < MAX_CDB_BYTES; at++) cdb[at] = 0;
   switch (command.operation) {
     case 'read':
@@ -149,7 +150,7 @@ export function encodeCommand(command: Command, dataBytes: number, cdb: Buffer):
 const UNMAP_LIST_BYTES = 24;
 
 /** UNMAP carries its range as data: a list with one descriptor. */
-export function unmapList(lba: number, blocks: number): Buffer {
+export function unmapList(lba: number, blocks: number): Bytes {
   const list = Buffer.alloc(UNMAP_LIST_BYTES);
   list.writeUInt16BE(UNMAP_LIST_BYTES - 2, 0);
   list.writeUInt16BE(UNMAP_LIST_BYTES - 8, 2);
@@ -158,7 +159,7 @@ export function unmapList(lba: number, blocks: number): Buffer {
   return list;
 }
 
-function decodeRange(operation: Operation, cdb: Buffer): Command {
+function decodeRange(operation: Operation, cdb: Bytes): Command {
   const fua = operation === 'write' && (cdb[1] & FUA_BIT) !== 0;
   return cdb[0] < 0x80
     ? { operation, lba: cdb.readUInt32BE(2), blocks: cdb.readUInt16BE(7), fua }
@@ -166,7 +167,7 @@ function decodeRange(operation: Operation, cdb: Buffer): Command {
 }
 
 /** Decodes any packet that the disk driver sends. */
-export function decodeCommand({ cdb, data }: { readonly cdb: Buffer; readonly data: Segments }): Command {
+export function decodeCommand({ cdb, data }: { readonly cdb: Bytes; readonly data: Segments }): Command {
   switch (cdb[0]) {
     case READ_10:
     case READ_16:

@@ -3,6 +3,7 @@
 // Vital product data page 0xC0 is ours. It says what SCSI has no words for:
 //   4  "SDBC"      8  version, 1      9  flags: 1 GROW works, 2 UNMAP always zeroes its whole range
 //   12 the exact length in bytes, 8 bytes, big-endian
+import type { Bytes } from '../os/portable-types.js';
 import { readUInt64, writeUInt64, type Command } from './cdb.js';
 
 export const Page = { SUPPORTED: 0x00, BLOCK_LIMITS: 0xb0, PROVISIONING: 0xb2, SDBC: 0xc0 } as const;
@@ -38,7 +39,7 @@ export function blocksOf({ sizeBytes, blockBytes }: Pick<DiskDescription, 'sizeB
   return Math.max(1, Math.ceil(sizeBytes / blockBytes));
 }
 
-function inquiryData({ product }: DiskDescription): Buffer {
+function inquiryData({ product }: DiskDescription): Bytes {
   const data = Buffer.alloc(36);
   // A connected disk that follows SPC-4 and queues commands.
   data.set([0x00, 0x00, 0x06, 0x02, data.length - 5, 0x00, 0x00, 0x02]);
@@ -46,13 +47,13 @@ function inquiryData({ product }: DiskDescription): Buffer {
   return data;
 }
 
-export function isConnectedDisk(inquiry: Buffer): boolean {
+export function isConnectedDisk(inquiry: Bytes): boolean {
   return inquiry[0] === 0x00;
 }
 
-function vitalProductData(page: number, disk: DiskDescription): Buffer | undefined {
+function vitalProductData(page: number, disk: DiskDescription): Bytes | undefined {
   const data = Buffer.alloc(64);
-  const finish = (lengthBytes: number): Buffer => {
+  const finish = (lengthBytes: number): Bytes => {
     data.set([0, page, 0, lengthBytes - 4]);
     return data.subarray(0, lengthBytes);
   };
@@ -82,20 +83,20 @@ function vitalProductData(page: number, disk: DiskDescription): Buffer | undefin
 }
 
 /** Each is 0 where the disk states no limit. */
-export function parseBlockLimits(page: Buffer): { transfer: number; unmap: number; writeSame: number } {
+export function parseBlockLimits(page: Bytes): { transfer: number; unmap: number; writeSame: number } {
   return { transfer: page.readUInt32BE(8), unmap: page.readUInt32BE(20), writeSame: readUInt64(page, 36) };
 }
 
-export function parseSdbcPage(page: Buffer): { sizeBytes: number; grows: boolean; unmapZeroes: boolean } | undefined {
+export function parseSdbcPage(page: Bytes): { sizeBytes: number; grows: boolean; unmapZeroes: boolean } | undefined {
   if (page.toString('latin1', 4, 9) !== SDBC_SIGNATURE) return undefined;
   return { sizeBytes: readUInt64(page, 12), grows: !!(page[9] & GROWS), unmapZeroes: !!(page[9] & UNMAP_ZEROES) };
 }
 
-export function isWriteProtected(modeData: Buffer): boolean {
+export function isWriteProtected(modeData: Bytes): boolean {
   return (modeData[2] & WRITE_PROTECT_BIT) !== 0;
 }
 
-function capacityData(disk: DiskDescription, long: boolean): Buffer {
+function capacityData(disk: DiskDescription, long: boolean): Bytes {
   const data = Buffer.alloc(long ? 32 : 8);
   if (long) writeUInt64(data, blocksOf(disk) - 1, 0);
   else data.writeUInt32BE(Math.min(blocksOf(disk) - 1, MAX_COUNT), 0);
@@ -111,7 +112,7 @@ export interface Capacity {
   readonly holesReadZeros: boolean;
 }
 
-export function parseCapacity(data: Buffer, long: boolean): Capacity {
+export function parseCapacity(data: Bytes, long: boolean): Capacity {
   const lastLba = long ? readUInt64(data, 0) : data.readUInt32BE(0);
   return {
     blocks: !long && lastLba === MAX_COUNT ? Infinity : lastLba + 1,
@@ -123,7 +124,7 @@ export function parseCapacity(data: Buffer, long: boolean): Capacity {
 export const LBA_STATUS_BYTES = 24;
 
 /** The reply to `get-lba-status`: a run of data or of hole. */
-export function lbaStatusData(lba: number, blocks: number, mapped: boolean): Buffer {
+export function lbaStatusData(lba: number, blocks: number, mapped: boolean): Bytes {
   const data = Buffer.alloc(LBA_STATUS_BYTES);
   data.writeUInt32BE(LBA_STATUS_BYTES - 4, 0);
   writeUInt64(data, lba, 8);
@@ -132,12 +133,12 @@ export function lbaStatusData(lba: number, blocks: number, mapped: boolean): Buf
   return data;
 }
 
-export function parseLbaStatus(data: Buffer): { lba: number; blocks: number; mapped: boolean } {
+export function parseLbaStatus(data: Bytes): { lba: number; blocks: number; mapped: boolean } {
   return { lba: readUInt64(data, 8), blocks: data.readUInt32BE(16), mapped: (data[20] & 15) !== DEALLOCATED };
 }
 
 /** The reply to a command that only asks about the disk; undefined for any other command, or an unknown page. */
-export function describeDisk(command: Command, disk: DiskDescription): Buffer | undefined {
+export function describeDisk(command: Command, disk: DiskDescription): Bytes | undefined {
   switch (command.operation) {
     case 'test-unit-ready':
       return Buffer.alloc(0);

@@ -1,6 +1,7 @@
 // `sdbc/scsi`: what it takes to write an adapter and get a BlockDevice from it. See docs/scsi.md.
 export type { Clock, Timer } from '../os/clock.js';
-export { SdbcError, type ErrnoCode } from '../os/errors.js';
+export { SdbcError } from '../os/errors.js';
+export type { Bytes, ErrnoCode } from '../os/portable-types.js';
 export { AdapterCapabilities } from './adapter-capabilities.js';
 export { AbandonedTransfer, FBA_BYTES } from './block-device.js';
 export type { BlockDevice, Extent, Geometry, ResetScope, Segments } from './block-device.js';

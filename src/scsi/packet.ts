@@ -1,3 +1,4 @@
+import type { Bytes } from '../os/portable-types.js';
 import type { Segments } from './block-device.js';
 import type { ScsiDevice } from './scsi-device.js';
 import { lengthOf, NO_DATA, scatter } from './segments.js';
@@ -17,13 +18,13 @@ const UNALLOCATED = Buffer.alloc(0);
  */
 export class Packet {
   /** 16 bytes, of which `cdbBytes` count. */
-  cdb: Buffer = UNALLOCATED;
+  cdb: Bytes = UNALLOCATED;
   cdbBytes = 0;
   /** The status area: room for automatic sense data. */
-  scb: Buffer = UNALLOCATED;
+  scb: Bytes = UNALLOCATED;
   data: Segments = NO_DATA;
   /** The adapter's own, `hbaLen` bytes long. */
-  haPrivate: Buffer = UNALLOCATED;
+  haPrivate: Bytes = UNALLOCATED;
 
   reason: Reason = 'complete';
   status: number = Status.GOOD;

@@ -4,6 +4,7 @@
 //   0  type, 0x80      1  length of the rest      2  "SDBC"      6  version, 1
 //   7  the errno's name, a space and a message, in UTF-8. A name, because platforms number errnos differently.
 import { codeOf, messageOf, SdbcError, type ErrnoCode } from '../os/errors.js';
+import type { Bytes } from '../os/portable-types.js';
 
 export const MAX_SENSE_BYTES = 252;
 const HEADER_BYTES = 8;
@@ -36,7 +37,7 @@ const CONDITION_FOR: Partial<Record<ErrnoCode, number>> = {
 };
 
 /** Sense data for a condition: one of `Sense`, or any other 0xKKCCQQ. */
-export function senseData(condition: number, descriptors: Uint8Array = new Uint8Array()): Buffer {
+export function senseData(condition: number, descriptors: Uint8Array = new Uint8Array()): Bytes {
   const sense = Buffer.concat([Buffer.alloc(HEADER_BYTES), descriptors]);
   sense[0] = 0x72;
   sense.writeUIntBE(condition, 1, 3);
@@ -45,7 +46,7 @@ export function senseData(condition: number, descriptors: Uint8Array = new Uint8
 }
 
 /** Sense data that carries an error's errno and message to the caller of the BlockDevice. */
-export function errorSense(error: unknown, direction: 'read' | 'write'): Buffer {
+export function errorSense(error: unknown, direction: 'read' | 'write'): Bytes {
   const code = codeOf(error);
   const text = Buffer.from(`${ERRNO_SIGNATURE}${code} ${messageOf(error)}`).subarray(0, MAX_TEXT_BYTES);
   const condition = CONDITION_FOR[code] ?? (direction === 'read' ? Sense.READ_ERROR : Sense.WRITE_ERROR);
@@ -85,7 +86,7 @@ function errnoFor(condition: number): ErrnoCode {
   return condition >> 16 === SenseKey.NOT_READY ? 'ENXIO' : 'EIO';
 }
 
-function findErrnoText(sense: Buffer): string | undefined {
+function findErrnoText(sense: Bytes): string | undefined {
   const end = Math.min(sense.length, HEADER_BYTES + sense[7]);
   for (let at = HEADER_BYTES; at + 2 <= end; at += 2 + sense[at + 1]) {
     const body = sense.toString('utf8', at + 2, Math.min(end, at + 2 + sense[at + 1]));
@@ -95,7 +96,7 @@ function findErrnoText(sense: Buffer): string | undefined {
 }
 
 /** Takes any bytes: what is not sense data is EIO. `what` names the command in the message. */
-export function parseSense(sense: Buffer, what: string): SenseError {
+export function parseSense(sense: Bytes, what: string): SenseError {
   const format = sense[0] & 0x7e;
   const deferred = (sense[0] & 1) === 1;
   let condition: number = Sense.NONE;

@@ -1,6 +1,7 @@
 // The `sd` interface as the library presents it. Every failure is an SdbcError with an errno as its `code`.
 import type { ImageFormat } from '../storage/qemu/formats.js';
 import type { SdbcError } from '../os/errors.js';
+import type { UrlLike } from '../os/portable-types.js';
 import type { CustomDisk } from '../storage/custom.js';
 import type { FbaRange } from './blocks.js';
 import type { Status } from './flags.js';
@@ -57,7 +58,7 @@ export interface OpenOptions {
 
 export interface Sd {
   /** Gives a descriptor, detached. An image that is already open gives the same one, and nothing counts references. */
-  open(disk: string | CustomDisk, options?: OpenOptions): Promise<number>;
+  open(disk: string | UrlLike | CustomDisk, options?: OpenOptions): Promise<number>;
   /** Detaches, and frees the descriptor for everyone who has it. */
   close(cd: number): Promise<void>;
   /** Takes the disk's lock, writes out what a dead owner left, and pins what cannot be written. */

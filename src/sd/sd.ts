@@ -1,8 +1,9 @@
 import { resolve } from 'node:path';
 import { SdbcError } from '../os/errors.js';
-import { customStorage } from '../storage/custom.js';
+import type { UrlLike } from '../os/portable-types.js';
+import { customStorage, isCustom } from '../storage/custom.js';
 import { imageStorage } from '../storage/image-storage.js';
-import { kindOf } from '../storage/kinds.js';
+import { addressOf } from '../storage/url.js';
 import { blockOf, type FbaRange } from './blocks.js';
 import * as buffers from './buffers.js';
 import type { Descriptors } from './descriptors.js';
@@ -38,17 +39,19 @@ export class SdLayer implements Sd {
     readonly descriptors: Descriptors,
   ) {}
 
-  async open(disk: string | CustomDisk, { readOnly = false, format, keyFile }: OpenOptions = {}): Promise<number> {
-    const storage =
-      typeof disk === 'string'
-        ? imageStorage(kindOf(disk).parse(disk, process.cwd()).location, {
-            readOnly,
-            format,
-            keyFile: keyFile && resolve(keyFile),
-            notice: this.notice,
-            clock: this.node.clock,
-          })
-        : customStorage(disk, readOnly);
+  async open(
+    disk: string | UrlLike | CustomDisk,
+    { readOnly = false, format, keyFile }: OpenOptions = {},
+  ): Promise<number> {
+    const storage = isCustom(disk)
+      ? customStorage(disk, readOnly)
+      : imageStorage(addressOf(disk).location, {
+          readOnly,
+          format,
+          keyFile: keyFile && resolve(keyFile),
+          notice: this.notice,
+          clock: this.node.clock,
+        });
     const opened = await this.descriptors.open(storage);
     await this.partner?.opened(opened).catch(async (error) => {
       if (opened.storage === storage) await this.descriptors.close(opened);

@@ -1,4 +1,5 @@
 // A program's own disk. It comes as a device, has no lock, and is known again by its name.
+import { SdbcError } from '../os/errors.js';
 import type { BlockDevice } from '../scsi/block-device.js';
 import type { Storage } from './storage.js';
 
@@ -10,13 +11,21 @@ export interface CustomDisk {
   connect(): BlockDevice | Promise<BlockDevice>;
 }
 
+export function isCustom(disk: unknown): disk is CustomDisk {
+  return typeof (disk as Partial<CustomDisk> | null | undefined)?.connect === 'function';
+}
+
+/** @internal */
 export function customStorage(disk: CustomDisk, readOnly: boolean): Storage {
+  if (typeof disk.name !== 'string' || disk.name === '') {
+    throw new SdbcError('EINVAL', 'a disk of your own needs a name, by which its data is found after a crash');
+  }
   const info = {
     identity: `custom:${disk.name}`,
     location: disk.name,
     sizeBytes: 0,
-    uid: 0,
-    gid: 0,
+    uid: process.geteuid!(),
+    gid: process.getegid!(),
     mode: 0o600,
     hasLocks: false,
   };

@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest';
 import { pairConfig, parseEndpoint, splitCommand } from '../../src/cli/pair-options.js';
+import { canonicalKey } from '../../src/mirror/key.js';
 import { sandbox } from '../support/sandbox.js';
 
 const KEY = 'a key of sixteen bytes or more';
@@ -34,8 +35,31 @@ test('a text key does not depend on its mark or line end, and a binary key is ke
   expect(keyFrom(binary)).toEqual(binary);
 });
 
+test.each([KEY, 'clé de seize octets, ключ 🔑'])(
+  '%s is one key in a file and in a program, however it is saved',
+  (key) => {
+    const utf16 = (text) => Buffer.from(`\ufeff${text}`, 'utf16le');
+    for (const text of [key, `${key}\n`, `${key}\r`, `${key} \r\n\r\n`, `${key.slice(0, 6)}\r\n${key.slice(6)}`]) {
+      for (const saved of [Buffer.from(text), Buffer.from(`\ufeff${text}`), utf16(text), utf16(text).swap16()]) {
+        expect([keyFrom(saved), saved].map((bytes) => canonicalKey(bytes).toString())).toEqual([key, key]);
+      }
+    }
+  },
+);
+
+test.each([
+  `\n\0${KEY}\n`,
+  `\xff${KEY}\r\n`,
+  `\xff\xfe\x01\0${KEY}\n\0`,
+  `\xfe\xff\xd8\0${KEY}\0\n`,
+  `\xff\xfe${KEY}\n`,
+])('the binary key %j stays exact', (text) =>
+  expect(canonicalKey(keyFrom(Buffer.from(text, 'latin1'))).toString('latin1')).toBe(text),
+);
+
 test('a key that is short, long or missing is refused', () => {
-  for (const text of ['', `${'k'.repeat(15)}\n`, 'k'.repeat(4097)]) expect(() => keyFrom(text)).toThrow(/16 to 4096/);
+  for (const text of ['', `${'k'.repeat(15)}\n`, Buffer.from('\ufeffeight ch', 'utf16le'), 'k'.repeat(4097)])
+    expect(() => keyFrom(text)).toThrow(/16 to 4096/);
   expect(() => pairConfig({ ...ENDPOINTS, 'peer-key-file': sandbox().path('none') })).toThrow(/no such file/);
 });
 

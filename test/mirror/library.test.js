@@ -1,6 +1,10 @@
+import { createHash } from 'node:crypto';
+import { once } from 'node:events';
+import { connect, createServer } from 'node:tls';
 import { expect, test, vi } from 'vitest';
 import { createSd, FORCED_WRTHRU, RDBUF } from '../../dist/index.js';
 import { NEW, PATCH_AT, writeUnflushed } from '../crash/rig.js';
+import { TlsNetwork } from '../../dist/mirror/tls.js';
 import { holdImageLock } from '../../dist/os/lock.js';
 import { expectBytes, expectErrno, MIB } from '../support/bytes.js';
 import { waitFor } from '../support/run.js';
@@ -56,3 +60,23 @@ test.each([{ key: 'short' }, { key: undefined }, { peer: 'b:7400' }, { listen: u
     expect(() => createSd({ pair })).toThrow(expect.objectContaining({ code: 'EINVAL' }));
   },
 );
+
+test('a node of the first release, which takes a key as it is, connects in both directions', async () => {
+  const { box, a, b } = await twoNodes();
+  const [ours, theirs] = [a, b].map(({ port }) => ({ host: HOST, port }));
+  const key = Buffer.from(`\ufeff${KEY}\r\n`, 'utf16le');
+  const psk = createHash('sha256').update(key).digest();
+  const suite = { ciphers: 'ECDHE-PSK-CHACHA20-POLY1305', minVersion: 'TLSv1.2', maxVersion: 'TLSv1.2' };
+  const network = new TlsNetwork(ours, theirs, key);
+  const server = createServer({ ...suite, pskCallback: (_, identity) => (identity === 'sdbc' ? psk : null) });
+  box.defer(() => [network, server].forEach((listener) => listener.close()));
+  server.on('secureConnection', (socket) => socket.on('error', () => {}).resume());
+  await once(server.listen(theirs), 'listening');
+  await network.listen((connection) => connection.listen(vi.fn(), vi.fn()), vi.fn());
+
+  (await new Promise((resolve, reject) => network.dial(resolve, reject))).close();
+  const pskCallback = () => ({ psk, identity: 'sdbc' });
+  const socket = connect({ ...suite, ...ours, pskCallback, checkServerIdentity: () => undefined });
+  await once(socket, 'secureConnect');
+  socket.destroy();
+});

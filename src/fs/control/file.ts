@@ -6,6 +6,8 @@ export type PeerState = 'none' | 'up' | 'down' | 'recovering';
 export interface MountFacts {
   readonly mountpoint: string;
   readonly supervisorPid: number;
+  /** Only where a program serves the mount through the library. Both pids are then its own, and get no signal. */
+  readonly inProgram?: true;
   readonly transport: string;
   readonly peer: PeerState;
   readonly cacheBytes: number;
