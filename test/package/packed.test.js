@@ -84,7 +84,7 @@ test.each(['dist/index.d.ts', 'dist/scsi/index.d.ts'])('%s exports every type th
   const named = new Set();
   const visit = (node) => {
     const symbol = ts.isIdentifier(node) && checker.getSymbolAtLocation(node);
-    if (symbol) named.add(target(symbol));
+    if (symbol && target(symbol).flags & ts.SymbolFlags.Type) named.add(target(symbol));
     ts.forEachChild(node, visit);
   };
   for (const symbol of exported) symbol.declarations.forEach(visit);
