@@ -50,6 +50,7 @@ export class Server {
       module: settings?.module ?? config.module,
       places: placesFor(config.stateDir),
       reporter,
+      doubtful: link.doubtful,
       recoverCommand: recoverCommand(config),
     });
     this.node.recovery.ownership = new Unpaired(config);

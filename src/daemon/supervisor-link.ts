@@ -1,5 +1,6 @@
 import { once } from 'node:events';
 import type { ImageArgument } from '../fs/image-argument.js';
+import type { RecoveryOptions } from '../recovery/options.js';
 import type { Storage } from '../storage/storage.js';
 import {
   FUSE_FD,
@@ -20,6 +21,7 @@ export interface SupervisorLink {
   readonly facts: { readonly supervisorPid: number; readonly inProgram?: true };
   /** Without `handles`, no other server takes over the open files. */
   readonly fds: { readonly fuse: number; readonly store: number; readonly handles?: number; readonly result: number };
+  readonly doubtful?: RecoveryOptions['doubtful'];
   tell(message: FromServer): Promise<void>;
   ask(request: LockRequest): Promise<void>;
   /** The mount works. */

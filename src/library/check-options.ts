@@ -19,6 +19,10 @@ export function checkOptions(options: SdOptions): Required<Omit<SdOptions, 'pair
     throw new SdbcError('EINVAL', `cacheBytes is from ${MIN_CACHE_BYTES} to ${MAX_CACHE_BYTES}, not ${cacheBytes}`);
   }
   const module = checkModule(options.module ?? 'cache');
+  const { staleData = 'refuse' } = options;
+  if (!['refuse', 'apply', 'discard'].includes(staleData)) {
+    throw new SdbcError('EINVAL', 'staleData is refuse, apply or discard');
+  }
   if (pair) checkPairOptions(pair);
-  return { cacheBytes, module, safeStore, stateDir: resolve(stateDir), onNotice, pair };
+  return { cacheBytes, module, safeStore, stateDir: resolve(stateDir), staleData, onNotice, pair };
 }

@@ -20,7 +20,7 @@ export async function mountInProgram(disks: readonly MountDisk[], at: string, op
   }
   // libfuse's bindings serve one mount in a process, and then keep that process from ending.
   if (process.platform !== 'linux') throw new SdbcError('ENOTSUP', 'mount() needs Linux; run "sdbc mount" here');
-  const { onNotice, pair, ...cache } = checkOptions(options);
+  const { onNotice, pair, staleData, ...cache } = checkOptions(options);
   const { readOnly = false, partitions = false, allowOther = false } = options;
 
   const custom = new Map<string, Storage>();
@@ -41,7 +41,7 @@ export async function mountInProgram(disks: readonly MountDisk[], at: string, op
   const pairMaker: PairMaker | undefined = pair && ((node, reporter) => makePair(node, pair, cache.stateDir, reporter));
   const undo = await prepare({ ...config, images: images.filter(({ path }) => !custom.has(path)) }, { onNotice });
   try {
-    return await new ProgramMount(config, custom, onNotice).start(pairMaker);
+    return await new ProgramMount(config, custom, onNotice, staleData).start(pairMaker);
   } catch (error) {
     undo();
     throw toSdbcError(error);

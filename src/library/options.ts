@@ -12,6 +12,8 @@ export interface SdOptions {
   readonly safeStore?: boolean;
   /** Where pinned data is saved at `shutdown`. The default is that of the `sdbc` command. */
   readonly stateDir?: string;
+  /** What becomes of a dead owner's data if its disk has changed since. The default is `refuse`, with ESTALE. */
+  readonly staleData?: 'refuse' | 'apply' | 'discard';
   /** Makes this cache one node of a mirrored pair. */
   readonly pair?: SdPairOptions;
   /** Hears of recovered data, and of anything that makes the cache smaller or slower. */

@@ -42,6 +42,7 @@ export class ProgramMount {
     private readonly config: MountConfig,
     private readonly customDisks: ReadonlyMap<string, Storage>,
     private readonly onNotice: (line: string) => void,
+    private readonly doubtful: SupervisorLink['doubtful'],
   ) {}
 
   async start(makePair: PairMaker | undefined): Promise<Mount> {
@@ -91,6 +92,7 @@ export class ProgramMount {
       facts: { supervisorPid: process.pid, inProgram: true },
       fds: { fuse: this.fuseFd, store: this.store?.fd ?? -1, result },
       tell: (message) => Promise.resolve(message.type === 'notice' ? onNotice(message.line) : undefined),
+      doubtful: this.doubtful,
       ask: () => Promise.resolve(),
       storageFor: ({ path }) => this.customDisks.get(path),
       serving: (stopper) => {

@@ -1,6 +1,7 @@
 import type { Places } from '../cache/store/place.js';
 import { shellWord } from '../os/errors.js';
 import type { Disk } from '../sd/disk.js';
+import { isCustomIdentity } from '../storage/custom.js';
 
 export interface Reporter {
   /** Something that the user should hear of, such as recovered data. */
@@ -24,6 +25,10 @@ export function commandFor(disk: Disk, options: RecoveryOptions, option?: '--app
 
 /** How a refusal ends when only the user can say whether the data belongs on the image. */
 export function choicesFor(disk: Disk, options: RecoveryOptions): string {
+  // The command cannot reach a program's own disk.
+  if (isCustomIdentity(disk.info.identity)) {
+    return "to write them to it anyway, set the option staleData to 'apply'; to drop them, set it to 'discard'";
+  }
   const [apply, discard] = [commandFor(disk, options, '--apply'), commandFor(disk, options, '--discard')];
   return `to write them to it anyway, run: ${apply} ; to drop them, run: ${discard}`;
 }

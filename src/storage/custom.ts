@@ -11,6 +11,12 @@ export interface CustomDisk {
   connect(): BlockDevice | Promise<BlockDevice>;
 }
 
+const IDENTITY_PREFIX = 'custom:';
+
+export function isCustomIdentity(identity: string): boolean {
+  return identity.startsWith(IDENTITY_PREFIX);
+}
+
 export function isCustom(disk: unknown): disk is CustomDisk {
   return typeof (disk as Partial<CustomDisk> | null | undefined)?.connect === 'function';
 }
@@ -21,7 +27,7 @@ export function customStorage(disk: CustomDisk, readOnly: boolean): Storage {
     throw new SdbcError('EINVAL', 'a disk of your own needs a name, by which its data is found after a crash');
   }
   const info = {
-    identity: `custom:${disk.name}`,
+    identity: IDENTITY_PREFIX + disk.name,
     location: disk.name,
     sizeBytes: 0,
     uid: process.geteuid!(),

@@ -117,6 +117,20 @@ test('when the program is killed callers get an error, and its next mount writes
   await program(box).run('start().then(() => mounted.unmount())');
 });
 
+test('data for an own disk that has changed since is refused, with a cure that works', async () => {
+  const box = await prepared();
+  const first = program(box);
+  await first.run('start([own])');
+  await box.sh('touch full; echo lost 1<> mnt/own');
+  first.child.kill('SIGKILL');
+  await first.done;
+  await box.sh('rm full; cp data own.bin; truncate -s 2M own.bin');
+  const second = program(box);
+  expect(await second.ask('start([own])')).toEqual(refusal('ESTALE', /staleData to 'apply'/));
+  await second.run(`start([own], { staleData: 'discard' }).then(() => mounted.unmount())`);
+  await box.sh('cmp -n 1048576 data own.bin');
+});
+
 test('sdbc unmount has a mount drained that a bind mount keeps, without a signal', async () => {
   const box = await prepared();
   const host = program(box);
