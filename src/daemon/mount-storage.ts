@@ -62,6 +62,7 @@ export class MountStorage {
         isConnected = true;
         return device;
       },
+      close: async () => image.close?.(),
       hasKeptLock: () => this.kept.has(path),
       disconnected: () => {
         isConnected = false;

@@ -3,23 +3,28 @@
 //
 // A leftover is always forgotten before the disk takes a new write, so it can never be replayed over one.
 import type { SealedPage } from '../cache/page-store.js';
+import { waitAtMost } from '../os/clock.js';
 import { messageOf, quote, SdbcError, toSdbcError } from '../os/errors.js';
 import type { BlockDevice } from '../scsi/block-device.js';
 import type { DirtyBlock } from '../sd/blocks.js';
 import type { Disk } from '../sd/disk.js';
 import type { DiskIo } from '../sd/disk-io.js';
+import { ImageLost, Loss } from '../storage/loss.js';
 import { disconnect, type Connected } from './connect.js';
 import type { Entry } from '../cache/store/entry.js';
 import type { Leftover } from './leftover.js';
 import type { OwnedDisk } from './ownership.js';
 import { Judge } from './judge.js';
 import { choicesFor, type RecoveryOptions } from './options.js';
+import { checkSamples } from './recent-writes.js';
 import { bytesOf, clipped, replay } from './replay.js';
 import { saveBlocks } from './saved.js';
 import { FingerprintKeeper } from './fingerprint.js';
 import { FingerprintedDevice } from './fingerprinted-device.js';
 
 export type { RecoveryOptions, Reporter } from './options.js';
+
+const SAMPLES_PATIENCE_MS = 10_000;
 
 export class Attachment {
   /** As the modules get it. */
@@ -47,6 +52,7 @@ export class Attachment {
   /** `entry` is this disk's from an earlier server, which left `pages` dirty. Before anything is written. */
   async inherit(entry: Entry, pages: readonly SealedPage[]): Promise<void> {
     if (this.owned?.supersedes(entry)) return this.keeper.accept(entry);
+    await this.expectFlushedWrites(entry);
     await this.judge.refuseChangedSinceRestart(entry, pages);
     this.keeper.keep(entry);
     this.keeper.witnesses.doubtUnknown();
@@ -157,6 +163,18 @@ export class Attachment {
       // Where no lock keeps the next owner from a write that may still land, the ownership must.
       if (atRest) await owned?.release();
     });
+  }
+
+  /** A restart makes a new connection, and so the disk does not go on until that has shown what the last one flushed. */
+  private async expectFlushedWrites(entry: Entry): Promise<void> {
+    const { disk, connected } = this;
+    if (entry.readSamples().length === 0) return;
+    const samples = await waitAtMost(disk.node.clock, SAMPLES_PATIENCE_MS, checkSamples(entry, connected.device));
+    if (samples === 'agree') return;
+    if (samples !== 'differ') throw new SdbcError('EAGAIN', `${disk.label} cannot be read; mend its server`);
+    const loss = new ImageLost(Loss.FORGETFUL);
+    disk.fail(loss);
+    throw loss;
   }
 
   private async blocksFrom(leftover: Leftover): Promise<DirtyBlock[]> {

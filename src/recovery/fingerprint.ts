@@ -2,11 +2,14 @@
 // the witness blocks, and for a file the modification times that the owner can have caused.
 import type { DiskIdentity, Entry } from '../cache/store/entry.js';
 import { waitAtMost, type Timer } from '../os/clock.js';
-import { AbandonedTransfer, type BlockDevice } from '../scsi/block-device.js';
+import { AbandonedTransfer, type BlockDevice, type Segments } from '../scsi/block-device.js';
 import { blockOf } from '../sd/blocks.js';
 import type { Disk } from '../sd/disk.js';
+import { isRemote } from '../storage/kinds.js';
+import { ImageLost, Loss } from '../storage/loss.js';
 import type { StorageInfo } from '../storage/storage.js';
 import { OwnTimes } from './own-times.js';
+import { RecentWrites } from './recent-writes.js';
 import { Witnesses } from './witnesses.js';
 
 const TICK_MS = 20;
@@ -19,6 +22,8 @@ export class FingerprintKeeper {
   /** As at the attach. */
   readonly identity: DiskIdentity;
   readonly witnesses: Witnesses;
+  /** Only of a disk behind a server. */
+  readonly recentWrites: RecentWrites | undefined;
   private readonly times: OwnTimes | undefined;
   private readonly entries = new Set<Entry>();
   private underWay = 0;
@@ -36,6 +41,7 @@ export class FingerprintKeeper {
   ) {
     this.identity = { ...info, sizeBytes: device.sizeBytes };
     this.witnesses = new Witnesses(device, device.sizeBytes);
+    if (isRemote(info.identity)) this.recentWrites = new RecentWrites(device);
     if (info.modifiedMs !== undefined) this.times = new OwnTimes(info.modifiedMs, info.hasLooseTimes === true);
   }
 
@@ -54,6 +60,7 @@ export class FingerprintKeeper {
   drop(entry: Entry): void {
     this.entries.delete(entry);
     this.witnesses.remove(entry);
+    this.recentWrites?.remove(entry);
   }
 
   /** Does not wait long for a disk that is slow. */
@@ -61,8 +68,16 @@ export class FingerprintKeeper {
     await waitAtMost(this.disk.node.clock, WITNESS_PATIENCE_MS, this.witnesses.renew(false));
   }
 
-  async aroundWrite(fba: number, lengthFbas: number, isDurable: boolean, write: () => Promise<void>): Promise<void> {
+  /** Without `data`, it writes zeros. */
+  async aroundWrite(
+    fba: number,
+    lengthFbas: number,
+    isDurable: boolean,
+    write: () => Promise<void>,
+    data?: Segments,
+  ): Promise<void> {
     const touched = this.witnesses.beginWrite(blockOf(fba), blockOf(fba + lengthFbas - 1));
+    const sampled = this.recentWrites?.beginWrite(fba, lengthFbas, data);
     this.begin(true);
     try {
       await write();
@@ -72,12 +87,15 @@ export class FingerprintKeeper {
     }
     this.witnesses.endWrite(touched, isDurable);
     this.underWay--;
+    if (sampled && this.recentWrites?.endWrite(sampled, isDurable)) await this.expectRecentWrites();
   }
 
   async aroundSync(sync: () => Promise<void>): Promise<void> {
     const onSynced = this.witnesses.beginSync();
+    const settleSamples = this.recentWrites?.beginSync();
     await this.around(false, sync);
     onSynced();
+    if (settleSamples?.()) await this.expectRecentWrites();
   }
 
   async aroundGrow(sizeBytes: number, grow: () => Promise<void>): Promise<void> {
@@ -104,9 +122,17 @@ export class FingerprintKeeper {
     return true;
   }
 
+  private async expectRecentWrites(): Promise<void> {
+    if (!(await this.recentWrites?.areLostNow())) return;
+    const loss = new ImageLost(Loss.FORGETFUL);
+    this.disk.fail(loss);
+    throw loss;
+  }
+
   private add(entry: Entry, hasTrueWitnesses: boolean): void {
     this.entries.add(entry);
     this.witnesses.add(entry, hasTrueWitnesses);
+    this.recentWrites?.add(entry, hasTrueWitnesses);
     if (this.isFrozen) return;
     entry.recordSize(this.device.sizeBytes);
     this.times?.record(entry, this.disk.node.clock.wallMs());
@@ -135,6 +161,7 @@ export class FingerprintKeeper {
 
   private endFailed(error: unknown, onEnded?: () => void): void {
     this.witnesses.noteFailure();
+    this.recentWrites?.noteFailure();
     const end = (): void => {
       onEnded?.();
       this.underWay--;

@@ -41,8 +41,12 @@ export class FingerprintedDevice implements BlockDevice {
   }
 
   write(fba: number, data: Segments, durable: boolean): Promise<void> {
-    return this.keeper.aroundWrite(fba, lengthOf(data) / FBA_BYTES, durable, () =>
-      this.device.write(fba, data, durable),
+    return this.keeper.aroundWrite(
+      fba,
+      lengthOf(data) / FBA_BYTES,
+      durable,
+      () => this.device.write(fba, data, durable),
+      data,
     );
   }
 

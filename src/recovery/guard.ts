@@ -13,8 +13,11 @@ export class WitnessGuard implements ImageGuard {
   constructor(private readonly disk: Disk) {}
 
   async changeSeenBy(read: BlockReader): Promise<string | undefined> {
-    const witnesses = (await this.keeper?.witnesses.compare(read)) ?? [];
-    return witnesses.some(({ known, found }) => known !== found) ? WRITTEN : undefined;
+    const [witnesses = [], areLost] = await Promise.all([
+      this.keeper?.witnesses.compare(read),
+      this.keeper?.recentWrites?.areLostOn(read),
+    ]);
+    return areLost || witnesses.some(({ known, found }) => known !== found) ? WRITTEN : undefined;
   }
 
   async isOverwritten(read: BlockReader): Promise<boolean> {

@@ -5,6 +5,7 @@ import { WITNESS_COUNT, type Entry } from '../cache/store/entry.js';
 import type { BlockDevice } from '../scsi/block-device.js';
 import { BLOCK_BYTES, BLOCK_FBAS } from '../sd/blocks.js';
 import type { BlockReader } from '../storage/storage.js';
+import { checkSamples } from './recent-writes.js';
 
 const UNKNOWN = 0;
 export const BLANK = checksumOf(new Uint8Array(BLOCK_BYTES));
@@ -40,17 +41,15 @@ async function readChecksums(device: BlockDevice, blocks: readonly number[]): Pr
   return (await Promise.all(runs.map(readRun))).flat();
 }
 
-/** Holds an entry's witnesses against an image that nobody is writing. */
+/** Holds an entry's witnesses and samples against an image that nobody is writing. */
 export async function checkWitnesses(entry: Entry, device: BlockDevice): Promise<'agree' | 'differ' | 'unreadable'> {
   const known = witnessBlocks(entry.read().sizeBytes)
     .map((block, index) => ({ block, checksum: entry.witnesses[index] }))
     .filter(({ checksum }) => checksum !== UNKNOWN);
-  const found = await readChecksums(
-    device,
-    known.map(({ block }) => block),
-  );
+  const blocks = known.map(({ block }) => block);
+  const [found, samples] = await Promise.all([readChecksums(device, blocks), checkSamples(entry, device)]);
   if (known.some(({ checksum }, at) => found[at] !== UNKNOWN && found[at] !== checksum)) return 'differ';
-  return found.includes(UNKNOWN) ? 'unreadable' : 'agree';
+  return samples === 'agree' && found.includes(UNKNOWN) ? 'unreadable' : samples;
 }
 
 interface Sighting {

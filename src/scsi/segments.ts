@@ -43,6 +43,13 @@ export class SegmentCursor {
     return lengthOf(this.segments.slice(this.index, this.index + count)) - this.takenBytes;
   }
 
+  skip(lengthBytes: number): void {
+    this.takenBytes += lengthBytes;
+    while (this.index < this.segments.length && this.takenBytes >= this.segments[this.index].length) {
+      this.takenBytes -= this.segments[this.index++].length;
+    }
+  }
+
   take(lengthBytes: number): Segments {
     const views: Uint8Array[] = [];
     while (lengthBytes > 0 && this.index < this.segments.length) {

@@ -3,6 +3,7 @@ import { describeRanges, rangesOf } from './blocks.js';
 import { Disk, type NodeState } from './disk.js';
 import type { DiskIo } from './disk-io.js';
 import { isOneImage, mayBeSameImage } from '../storage/identity.js';
+import { isRemote } from '../storage/kinds.js';
 import type { ModuleName } from './interface.js';
 import type { Resumption } from './life-cycle.js';
 import { MAX_DISKS, MAX_IMAGE_BYTES } from './limits.js';
@@ -40,14 +41,16 @@ export class Descriptors {
   }
 
   async open(storage: Storage): Promise<Disk> {
-    const info = await storage.describe();
-    if (this.ended) throw new SdbcError('EINVAL', 'the cache has been shut down');
-    const same = this.all().find((disk) => isOneImage(disk.info, info));
-    if (same) return same;
-    if (info.sizeBytes > MAX_IMAGE_BYTES) {
-      throw new SdbcError('EFBIG', `${quote(storage.path)} is larger than 1 PiB, the most that sdbc serves`);
+    // Its server may take no second client.
+    const connected =
+      isRemote(storage.path) && !this.ended && this.all().find((disk) => disk.storage.path === storage.path);
+    if (connected) return connected;
+    let disk: Disk | undefined;
+    try {
+      return (disk = this.admit(storage, await storage.describe()));
+    } finally {
+      if (disk?.storage !== storage) await storage.close?.();
     }
-    return this.reopen(storage, this.freeDescriptor(), info);
   }
 
   /** Opens a disk as an earlier server had it, without waiting for its storage. */
@@ -57,6 +60,7 @@ export class Descriptors {
 
   async close(disk: Disk): Promise<void> {
     await this.detach(disk, () => this.forget(disk));
+    await disk.storage.close?.();
   }
 
   /** For a resuming disk this is one attempt, and ESTALE says that no other can succeed. */
@@ -71,6 +75,8 @@ export class Descriptors {
         await this.take(disk);
       } catch (error) {
         if (life.phase === 'attaching') life.enter('detached');
+        // A server that takes one client at a time must be free for whoever gets the disk instead.
+        await disk.storage.close?.();
         throw error;
       }
       life.enter('attached');
@@ -114,6 +120,16 @@ export class Descriptors {
     if (!this.ended) this.all().forEach(expectNoBuffers);
     const retireDisks = (): Promise<void> => this.retireAll(patienceMs);
     await (this.ended ??= partner ? partner.leave(retireDisks) : retireDisks());
+  }
+
+  private admit(storage: Storage, info: StorageInfo): Disk {
+    if (this.ended) throw new SdbcError('EINVAL', 'the cache has been shut down');
+    const same = this.all().find((disk) => isOneImage(disk.info, info));
+    if (same) return same;
+    if (info.sizeBytes > MAX_IMAGE_BYTES) {
+      throw new SdbcError('EFBIG', `${quote(storage.path)} is larger than 1 PiB, the most that sdbc serves`);
+    }
+    return this.reopen(storage, this.freeDescriptor(), info);
   }
 
   private async retireAll(patienceMs: number): Promise<void> {
@@ -191,6 +207,7 @@ export class Descriptors {
     if (disk.io) await this.letGo(disk);
     this.forget(disk);
     disk.locks.release(lock);
+    await disk.storage.close?.();
     if (unwritten) throw unwritten;
   }
 

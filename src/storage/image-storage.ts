@@ -18,6 +18,7 @@ export function imageStorage(location: string, options: StorageOptions): Storage
       return source.readOnly;
     },
     describe: () => source.describe(),
+    close: async () => source.close?.(),
     connect: async (how = {}) => attachMedium(await source.open(how), options),
   };
 }

@@ -7,6 +7,7 @@ export const Loss = {
   DELETED: 'has been deleted or replaced',
   REPLACED: 'has been replaced by another',
   OVERWRITTEN: 'has been overwritten',
+  FORGETFUL: 'has lost flushed writes at its server, or been changed there,',
 } as const;
 
 /** The image is gone for good. */

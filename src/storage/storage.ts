@@ -54,6 +54,8 @@ export interface Storage {
   hasKeptLock?(): boolean;
   /** The device has been closed. */
   disconnected?(): Promise<void>;
+  /** Lets go of what `describe` has kept for a `connect` that is not coming. Both still work afterwards. */
+  close?(): Promise<void>;
 }
 
 /** Another process that holds the image's lock beside this one, so that the lock outlives it. */
@@ -92,6 +94,8 @@ export interface Source {
   describe(): Promise<StorageInfo>;
   /** Takes the lock, which lasts until the medium is closed. */
   open(options: ConnectOptions): Promise<Medium>;
+  /** As a Storage's. */
+  close?(): Promise<void>;
 }
 
 export interface Address {

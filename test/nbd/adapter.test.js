@@ -2,19 +2,10 @@ import { readFileSync, statSync, writeFileSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
-import { imageStorage } from '../../src/storage/image-storage.js';
-import { expectBytes, expectContent, expectErrno, KIB, MIB, noise, patched, TIB } from '../support/bytes.js';
+import { expectBytes, expectContent, expectErrno, KIB, MIB, noise, patched, TIB, writeAt } from '../support/bytes.js';
 import { waitFor } from '../support/run.js';
 import { sandbox } from '../support/sandbox.js';
-import { nbdkit, qemuNbd, relay, uriOf } from './servers.js';
-
-async function attach(box, { uri = uriOf(box), ...options } = {}) {
-  const storage = imageStorage(uri, { readOnly: false, ...options });
-  await storage.describe();
-  const device = await storage.connect();
-  box.defer(() => device.close());
-  return device;
-}
+import { attach, nbdkit, nbdServer, qemuNbd, relay, uriOf } from './servers.js';
 
 async function read(device, fba, lengthBytes) {
   const data = Buffer.alloc(lengthBytes, 0xee);
@@ -114,6 +105,37 @@ describe('what the server offers', () => {
     await nbdkit(box, '--filter=nozero', 'file', 'disk.img');
     await (await attach(box)).zero(0, 2048);
     expect(statSync(image).blocks).toBeLessThan(64);
+  });
+
+  test('a server that zeroes by writing gets only the blocks that hold data', async () => {
+    const box = sandbox();
+    const image = box.image('disk.img', 64 * MIB);
+    const written = [0, 4 * MIB - 512, 40 * MIB + 1];
+    for (const offset of written) await writeAt(image, offset, noise(5000));
+    const { blocks } = statSync(image);
+    await nbdServer(box, image, 'trim = true');
+    const device = await attach(box, { uri: uriOf(box, 'disk') });
+    await device.zero(1, (64 * MIB) / 512 - 1);
+    await device.sync();
+    expect(statSync(image).blocks).toBeLessThanOrEqual(blocks);
+    await expectContent(image, patched(Buffer.alloc(64 * MIB), noise(512), 0));
+  });
+
+  test.each([
+    ['makes fast zeros', ['memory', '1M']],
+    ['has left a hole', ['--filter=nozero', 'file', 'disk.img', 'zeromode=plugin', 'fastzeromode=none']],
+  ])('a small range takes one request, once the server %s', async (_, words) => {
+    const box = sandbox();
+    box.image('disk.img', MIB);
+    await nbdkit(box, '--filter=log', ...words, `logfile=${box.path('log')}`);
+    const device = await attach(box);
+    await device.write(0, [noise(MIB)], false);
+    await device.zero(8, 8);
+    const requests = () => readFileSync(box.path('log'), 'utf8').match(/(?<= )\w+(?= id=)/g);
+    const { length } = requests();
+    await device.zero(24, 16);
+    expect(requests().slice(length)).toEqual(['Zero']);
+    expectBytes(await read(device, 0, MIB), noise(MIB).fill(0, 4096, 8192).fill(0, 12288, 20480));
   });
 
   test('a trim that leaves data is not taken for zeros', async () => {

@@ -79,7 +79,7 @@ test('what cannot be mounted is refused in one line', async () => {
   const box = sandbox();
   const refused = async (words, ...expected) => expectRefusal(await box.sdbc('mount', ...words, 'mnt'), ...expected);
   await refused([uriOf(box)], 1, /nbd\.sock/, /that the server runs/);
-  await refused(['nbds+unix:///?socket=nbd.sock'], 2, /TLS/);
+  await refused(['nbd+unix:///?socket=nbd.sock&tls-hostname=a'], 2, /write nbds/);
   await refused(['--format', 'qcow2', uriOf(box)], 1, /leave --format out/);
   await refused(['nbd+unix:///?socket=mnt/s'], 1, /would hide/);
   const server = createServer((socket) => socket.on('error', () => {}).end('SSH-2.0-something\r\n'));

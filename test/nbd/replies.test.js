@@ -1,5 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
+import { serverError } from '../../src/storage/nbd/protocol.js';
 import { negotiate } from '../../src/storage/nbd/handshake.js';
 import { Cmd } from '../../src/storage/nbd/protocol.js';
 import { Exchange, ReplyParser } from '../../src/storage/nbd/replies.js';
@@ -126,6 +127,10 @@ test('an error chunk of any type and length fails only its command, in words fit
   expect(read.words).toMatch(/^disk full!{1,200}$/);
 });
 
+test('an error that the specification does not list is EINVAL', () => {
+  expect([5, 75, 2, 122].map((errno) => serverError(errno, '').code)).toEqual(['EIO', 'EOVERFLOW', 'EINVAL', 'EINVAL']);
+});
+
 test('a damaged handshake gives facts or an errno, never a crash', async () => {
   const reply = (option, type, ...body) =>
     join(u64(0x3e889045565a9), u32(option), u32(type), u32(join(...body).length), ...body);
@@ -144,9 +149,9 @@ test('a damaged handshake gives facts or an errno, never a crash', async () => {
       if (at + count > stream.length) throw Object.assign(new Error('hung up'), { name: 'SdbcError' });
       return stream.subarray(at, (at += count));
     };
-    return negotiate({ take, send() {} }, '', false);
+    return negotiate({ take, send() {} }, '');
   };
-  expect((await shake(good)).facts).toEqual({
+  expect(await shake(good)).toEqual({
     sizeBytes: OFFSET,
     flags: 13,
     minBlockBytes: 512,
@@ -155,7 +160,7 @@ test('a damaged handshake gives facts or an errno, never a crash', async () => {
   });
   const survives = (changes) =>
     shake(damaged(good, changes)).then(
-      ({ facts }) => facts.sizeBytes >= 0,
+      (facts) => facts.sizeBytes >= 0,
       (error) => error.name === 'SdbcError',
     );
   await fc.assert(fc.asyncProperty(damage, survives), RUNS);

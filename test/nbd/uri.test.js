@@ -22,6 +22,12 @@ test.each([
   ['nbd://host/vms/a=b', 'a=b', 'nbd://host:10809/vms/a%3Db'],
   ['nbd+unix:///?socket=/run/k.sock', 'k.sock', 'nbd+unix:///?socket=/run/k.sock'],
   ['os=nbd+unix:///?socket=k', 'os', 'nbd+unix:///?socket=/base/k'],
+  [
+    'NBDS://host?tls-verify-peer=false&tls-certificates=c%26d',
+    'host',
+    'nbds://host:10809?tls-certificates=/base/c%26d&tls-verify-peer=0',
+  ],
+  ['nbds+unix://a%40b@/?tls-psk-file=k&socket=s', 's', 'nbds+unix://a%40b@/?socket=/base/s&tls-psk-file=/base/k'],
   ['rbd:pool/image:id=me', 'image', 'rbd:pool/image:id=me'],
   ['./rbd:pool', 'rbd:pool', '/base/rbd:pool'],
   ['nbd:1.img', 'nbd:1.img', '/base/nbd:1.img'],
@@ -30,8 +36,13 @@ test.each([
 });
 
 test.each([
-  ['nbds://host', /needs TLS/],
-  ['nbds+unix:///?socket=/s', /needs TLS/],
+  ['nbd://host?tls-certificates=/c', /would not be encrypted/],
+  ['nbds://host?tls-certificates=c', /relative tls-certificates/],
+  ['nbds://host?tls-certificates=', /bad tls-certificates/],
+  ['nbds://host?tls-verify-peer=2', /0 or 1/],
+  ['nbds://host?tls-type=anon', /bad tls-type/],
+  ['nbds://host?tls-certificates=/c&tls-psk-file=/k', /give one/],
+  ['nbds://me:SECRET@host?tls-psk-file=/k', /password/],
   ['nbd+vsock://2', /not a URI that sdbc takes/],
   ['nbd:/host', /not a URI that sdbc takes/],
   ['nbd://host:65536', /bad host or port/],

@@ -1,5 +1,5 @@
 // One connection to an NBD server, from its handshake to its end, with any number of commands under way.
-import { connect, type Socket } from 'node:net';
+import { connect, type OnReadOpts, type Socket } from 'node:net';
 import { codeOf, describeErrno, SdbcError, toSdbcError } from '../../os/errors.js';
 import type { Segments } from '../../scsi/block-device.js';
 import { NO_DATA } from '../../scsi/segments.js';
@@ -7,6 +7,7 @@ import { negotiate } from './handshake.js';
 import { changesExport, Cmd, CmdFlag, encodeRequest, ExportFlag, serverError, SHUTTING_DOWN } from './protocol.js';
 import { violation, type Command, type ExportFacts, type Run } from './protocol.js';
 import { Exchange, ReplyParser } from './replies.js';
+import { prepareTls, tlsFailure, type Encrypt } from './tls.js';
 import type { NbdAddress } from './uri.js';
 
 const RECEIVE_BYTES = 256 * 1024;
@@ -42,7 +43,7 @@ export class Connection {
   /** Called before the commands under way are rejected. */
   onLost: (() => void) | undefined;
 
-  private readonly socket: Socket;
+  private socket: Socket;
   private readonly closed: Promise<void>;
   private failure: SdbcError | undefined;
   private greeting = Buffer.alloc(0);
@@ -56,29 +57,25 @@ export class Connection {
   private acknowledged = 0;
   private flushed = 0;
 
-  private constructor({ endpoint }: NbdAddress) {
+  private constructor(makeSocket: (onread: OnReadOpts) => Socket) {
     const buffer = (received ??= Buffer.allocUnsafeSlow(RECEIVE_BYTES));
-    const onread = { buffer, callback: (lengthBytes: number) => this.receive(buffer, lengthBytes) };
-    const tuning = { noDelay: true, keepAlive: true, keepAliveInitialDelay: KEEPALIVE_MS };
-    this.socket = connect({ ...endpoint, ...tuning, onread });
-    this.socket.on('error', (error) => (this.failure ??= socketFailure(error)));
-    this.socket.on('end', () => this.socket.destroy());
-    this.closed = new Promise<void>((resolve) => this.socket.on('close', () => resolve(this.end())));
+    const socket = (this.socket = makeSocket({ buffer, callback: (count) => this.receive(buffer, count) }));
+    socket.on('error', (error) => (this.failure ??= socketFailure(error)));
+    socket.on('end', () => this.socket.destroy());
+    this.closed = new Promise<void>((resolve) => socket.on('close', () => resolve(this.end())));
   }
 
-  static async open(address: NbdAddress, signal?: AbortSignal): Promise<Connection> {
-    const connection = new Connection(address);
-    await connection.shakeHands(address, false, signal);
+  static async open(
+    { endpoint, exportName, tls }: NbdAddress,
+    signal?: AbortSignal,
+    reach = connectTo,
+  ): Promise<Connection> {
+    const encrypt = tls && (await prepareTls(endpoint, tls));
+    const connection = new Connection((onread) => reach(endpoint, onread));
+    await connection.shakeHands(exportName, encrypt, signal);
     // As with an open file, it is no reason for a process to go on. The driver's timer is, while a command waits.
     connection.socket.unref();
     return connection;
-  }
-
-  static async describe(address: NbdAddress): Promise<ExportFacts> {
-    const connection = new Connection(address);
-    await connection.shakeHands(address, true);
-    await connection.close();
-    return connection.facts;
   }
 
   get hasUnflushedChanges(): boolean {
@@ -150,16 +147,15 @@ export class Connection {
     clearTimeout(timer);
   }
 
-  private async shakeHands({ exportName }: NbdAddress, onlyAsk: boolean, signal?: AbortSignal): Promise<void> {
+  private async shakeHands(exportName: string, encrypt?: Encrypt, signal?: AbortSignal): Promise<void> {
     const silence = `no handshake in ${HANDSHAKE_TIMEOUT_MS / 1000} s; check the address, and that it takes another client`;
     const giveUp = (): void => this.drop(new SdbcError('ETIMEDOUT', silence));
     const timer = setTimeout(giveUp, HANDSHAKE_TIMEOUT_MS);
     signal?.addEventListener('abort', giveUp);
     try {
       const wire = { take: (count: number) => this.take(count), send: (bytes: Buffer) => this.socket.write(bytes) };
-      const { facts, entered } = await negotiate(wire, exportName, onlyAsk);
-      this.facts = facts;
-      if (entered) this.parser = new ReplyParser(this.pending, facts.allocationContext, (call) => this.answered(call));
+      this.facts = await negotiate({ ...wire, startTls: encrypt && (() => this.startTls(encrypt)) }, exportName);
+      this.parser = new ReplyParser(this.pending, this.facts.allocationContext, (call) => this.answered(call));
     } catch (error) {
       this.drop();
       throw error;
@@ -169,13 +165,35 @@ export class Connection {
     }
   }
 
-  private async take(lengthBytes: number): Promise<Buffer> {
-    while (this.greeting.length < lengthBytes) {
+  /** The plain socket stays beneath, and closes with this one. */
+  private async startTls(encrypt: Encrypt): Promise<void> {
+    // What has come in the clear must never pass for a part of what is encrypted.
+    if (this.greeting.length > 0) throw violation('more than was asked for');
+    await this.until(() => this.isOpen);
+    const socket = (this.socket = encrypt(this.socket));
+    let isSecure = false;
+    socket.on('error', (error: Error) => this.drop('syscall' in error ? undefined : tlsFailure(error)));
+    socket.on('end', () => socket.destroy());
+    socket.once('secureConnect', () => {
+      socket.on('data', (bytes: Buffer) => this.receive(bytes, bytes.length));
+      isSecure = true;
+      this.onGreeting?.();
+    });
+    await this.until(() => isSecure);
+  }
+
+  private async until(isReady: () => boolean): Promise<void> {
+    while (!isReady()) {
       if (!this.isOpen) {
-        throw this.failure ?? new SdbcError('ECONNRESET', "the server hung up; check the export's name, and its log");
+        const suspects = 'encrypted' in this.socket ? "the TLS credentials, the export's name" : "the export's name";
+        throw this.failure ?? new SdbcError('ECONNRESET', `the server hung up; check ${suspects}, and its log`);
       }
       await new Promise<void>((resolve) => (this.onGreeting = resolve));
     }
+  }
+
+  private async take(lengthBytes: number): Promise<Buffer> {
+    await this.until(() => this.greeting.length >= lengthBytes);
     const taken = this.greeting.subarray(0, lengthBytes);
     this.greeting = this.greeting.subarray(lengthBytes);
     return taken;
@@ -222,7 +240,11 @@ export class Connection {
   }
 }
 
-function socketFailure(error: NodeJS.ErrnoException): SdbcError {
+export function connectTo(endpoint: NbdAddress['endpoint'], onread: OnReadOpts): Socket {
+  return connect({ ...endpoint, noDelay: true, keepAlive: true, keepAliveInitialDelay: KEEPALIVE_MS, onread });
+}
+
+export function socketFailure(error: NodeJS.ErrnoException): SdbcError {
   if (error.syscall === 'getaddrinfo') return new SdbcError('EHOSTUNREACH', 'the host is unknown; check its name');
   const code = codeOf(error);
   return new SdbcError(code, `${describeErrno(code)}; check the address, and that the server runs`, { cause: error });

@@ -13,7 +13,7 @@ const MAX_REPLY_BYTES = 64 * 1024;
 const MAX_REPLIES = 64;
 const ALLOCATION = 'base:allocation';
 
-const Opt = { EXPORT_NAME: 1, ABORT: 2, INFO: 6, GO: 7, STRUCTURED_REPLY: 8, SET_META_CONTEXT: 10 } as const;
+const Opt = { EXPORT_NAME: 1, ABORT: 2, STARTTLS: 5, GO: 7, STRUCTURED_REPLY: 8, SET_META_CONTEXT: 10 } as const;
 const Rep = { ACK: 1, INFO: 3, META_CONTEXT: 4 } as const;
 const Info = { EXPORT: 0, BLOCK_SIZE: 3 } as const;
 const ERROR = 2 ** 31;
@@ -25,6 +25,8 @@ const DEFAULT_LIMITS = { minBlockBytes: 1, maxPayloadBytes: 32 * 2 ** 20 };
 export interface Wire {
   take(lengthBytes: number): Promise<Buffer>;
   send(bytes: Buffer): void;
+  /** Given where TLS is wanted. Nothing is then said of the export without it. */
+  readonly startTls?: () => Promise<void>;
 }
 
 interface Reply {
@@ -32,15 +34,8 @@ interface Reply {
   readonly body: Buffer;
 }
 
-/**
- * With `onlyAsk` the export is not entered where the server allows that, since some servers end with their first
- * client. Commands may follow if `entered`.
- */
-export async function negotiate(
-  wire: Wire,
-  exportName: string,
-  onlyAsk: boolean,
-): Promise<{ facts: ExportFacts; entered: boolean }> {
+/** Commands may follow. */
+export async function negotiate(wire: Wire, exportName: string): Promise<ExportFacts> {
   if ((await wire.take(8)).toString('latin1') !== GREETING) {
     throw new SdbcError('EPROTO', 'what answers there is not an NBD server; check the address');
   }
@@ -51,24 +46,34 @@ export async function negotiate(
   if (style.toString('latin1') !== OPTION_MAGIC) throw violation('an unknown greeting');
   const shared = (await wire.take(2)).readUInt16BE() & (FIXED_NEWSTYLE | NO_ZEROES);
   wire.send(u32(shared));
+  if (wire.startTls) {
+    if (!(shared & FIXED_NEWSTYLE) || (await ask(wire, Opt.STARTTLS)).last.type !== Rep.ACK) {
+      throw new SdbcError('ENOTSUP', 'the server offers no TLS; turn it on there, or write nbd for nbds to go without');
+    }
+    await wire.startTls();
+  }
 
   let allocationContext: number | undefined;
   if (shared & FIXED_NEWSTYLE) {
-    if (!onlyAsk) allocationContext = await selectAllocation(wire, exportName);
+    allocationContext = await selectAllocation(wire, exportName);
     const oneRequest = Buffer.from([0, 1, 0, Info.BLOCK_SIZE]);
-    const { replies, last } = await ask(wire, onlyAsk ? Opt.INFO : Opt.GO, counted(exportName), oneRequest);
-    const isSupported = last.type !== Refusal.UNSUPPORTED;
-    if (isSupported && (onlyAsk || last.type !== Rep.ACK)) sendOption(wire, Opt.ABORT);
-    if (last.type === Rep.ACK) return { facts: { ...factsIn(replies), allocationContext }, entered: !onlyAsk };
-    if (isSupported) throw refusal(last, exportName);
+    const { replies, last } = await ask(wire, Opt.GO, counted(exportName), oneRequest);
+    if (last.type === Rep.ACK) return { ...factsIn(replies), allocationContext };
+    if (last.type !== Refusal.UNSUPPORTED) {
+      sendOption(wire, Opt.ABORT);
+      throw refusal(last, exportName);
+    }
   }
   sendOption(wire, Opt.EXPORT_NAME, Buffer.from(exportName));
   const answer = await wire.take(shared & NO_ZEROES ? 10 : 10 + PADDING_BYTES);
-  return { facts: { ...DEFAULT_LIMITS, ...sizeAndFlags(answer), allocationContext }, entered: true };
+  return { ...DEFAULT_LIMITS, ...sizeAndFlags(answer), allocationContext };
 }
 
 async function selectAllocation(wire: Wire, exportName: string): Promise<number | undefined> {
-  if ((await ask(wire, Opt.STRUCTURED_REPLY)).last.type !== Rep.ACK) return undefined;
+  const structured = (await ask(wire, Opt.STRUCTURED_REPLY)).last;
+  // Some servers hang up after saying so.
+  if (structured.type === Refusal.TLS_REQUIRED) throw refusal(structured, exportName);
+  if (structured.type !== Rep.ACK) return undefined;
   const { replies, last } = await ask(wire, Opt.SET_META_CONTEXT, counted(exportName), u32(1), counted(ALLOCATION));
   const found = replies.find(({ type, body }) => type === Rep.META_CONTEXT && body.toString('utf8', 4) === ALLOCATION);
   return last.type === Rep.ACK ? found?.body.readUInt32BE() : undefined;
@@ -91,7 +96,7 @@ function sizeAndFlags(bytes: Buffer): { sizeBytes: number; flags: number } {
 
 function refusal({ type, body }: Reply, exportName: string): SdbcError {
   if (type === Refusal.TLS_REQUIRED) {
-    return new SdbcError('ENOTSUP', 'the server demands TLS, which sdbc lacks; serve it without, through a tunnel');
+    return new SdbcError('ENOTSUP', 'the server demands TLS; write nbds for nbd in the URI');
   }
   const words = body.length > 0 ? ` (${printable(body)})` : '';
   const what = `the server ${type === Refusal.UNKNOWN ? 'has no' : 'refuses the'} export ${quote(exportName)}${words}`;

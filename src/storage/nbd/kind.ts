@@ -1,7 +1,7 @@
 // An NBD export. It is known again by its address and its witness blocks.
 import { basename } from 'node:path';
 import type { StorageKind } from '../storage.js';
-import { Connection } from './connection.js';
+import { ExportDialer } from './export-dialer.js';
 import { remoteSource, type Remote } from './remote-source.js';
 import { formatNbdUri, isNbdUri, parseNbdUri } from './uri.js';
 
@@ -22,10 +22,13 @@ export const nbdKind: StorageKind = {
 
   source(location, options) {
     const address = parseNbdUri(location);
+    const dialer = new ExportDialer(address);
     const remote: Remote = {
-      identity: formatNbdUri(address),
-      measure: async () => (await Connection.describe(address)).sizeBytes,
-      dialer: () => ({ dial: (signal) => Connection.open(address, signal) }),
+      // How the export is reached securely does not make it another.
+      identity: formatNbdUri({ ...address, tls: undefined }),
+      measure: () => dialer.measure(),
+      dialer: () => dialer,
+      close: () => dialer.close(),
     };
     return remoteSource(location, remote, options);
   },

@@ -2,6 +2,7 @@
 //
 // - A command that a lost connection left unanswered is sent again on the next.
 // - If changes were acknowledged but not flushed there, the next sync or FUA write fails.
+// - A new connection is used only once the guard has found on it what should be there. If not, the export is lost.
 // - A connection with an unanswered change is never given up from this side: the server could still apply that change
 //   over a newer one. The call stays under way instead, and so the driver keeps other writes off its range.
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -11,6 +12,8 @@ import { FBA_BYTES, type Segments } from '../../scsi/block-device.js';
 import { isSectorSize } from '../../scsi/capabilities.js';
 import { lengthOf } from '../../scsi/segments.js';
 import type { Medium, MediumLimits } from '../../hba/medium.js';
+import { ImageLost, Loss, PAGE_BYTES } from '../loss.js';
+import type { ImageGuard } from '../storage.js';
 import { ConnectionLost, type Connection } from './connection.js';
 import { Cmd, ExportFlag, type ExportFacts, type Run } from './protocol.js';
 import { Zeroing } from './zeroing.js';
@@ -32,6 +35,9 @@ export class NbdMedium implements Medium {
   readonly limits: MediumLimits;
 
   private connection: Connection | undefined;
+  /** One that the guard is still looking at. */
+  private candidate: Connection | undefined;
+  private loss: ImageLost | undefined;
   private zeroing!: Zeroing;
   private waiters: { resolve(connection: Connection): void; reject(error: Error): void }[] = [];
   private reconnecting: Promise<void> | undefined;
@@ -42,6 +48,7 @@ export class NbdMedium implements Medium {
   private constructor(
     private readonly dialer: Dialer,
     private readonly closing: AbortController,
+    private readonly guard: ImageGuard | undefined,
     first: Connection,
   ) {
     this.sizeBytes = first.facts.sizeBytes;
@@ -50,12 +57,12 @@ export class NbdMedium implements Medium {
     this.adopt(first);
   }
 
-  static async open(dialer: Dialer): Promise<NbdMedium> {
+  static async open(dialer: Dialer, guard?: ImageGuard): Promise<NbdMedium> {
     const closing = new AbortController();
     let first: Connection | undefined;
     try {
       first = await dialer.dial(closing.signal);
-      return new NbdMedium(dialer, closing, first);
+      return new NbdMedium(dialer, closing, guard, first);
     } catch (error) {
       await first?.close();
       await dialer.close?.();
@@ -95,11 +102,13 @@ export class NbdMedium implements Medium {
   cancel(): void {
     this.cancels++;
     this.rejectWaiters(cancelled());
-    if (this.connection?.isStalledHarmlessly(STALL_MS)) this.connection.drop();
+    const connection = this.connection ?? this.candidate;
+    if (connection?.isStalledHarmlessly(STALL_MS)) connection.drop();
   }
 
   async close(): Promise<void> {
     this.closing.abort();
+    this.candidate?.drop();
     await this.reconnecting;
     await this.connection?.close();
     await this.dialer.close?.();
@@ -108,6 +117,7 @@ export class NbdMedium implements Medium {
   /** Makes the attempt on one connection after another, until it has an answer or is cancelled. */
   private async persist<Result>(attempt: (connection: Connection) => Promise<Result>): Promise<Result> {
     for (const cancels = this.cancels; cancels === this.cancels;) {
+      if (this.loss) throw this.loss;
       const connection =
         this.connection ?? (await new Promise<Connection>((resolve, reject) => this.waiters.push({ resolve, reject })));
       try {
@@ -142,18 +152,45 @@ export class NbdMedium implements Medium {
 
   private async reconnect(): Promise<void> {
     const { signal } = this.closing;
-    while (!signal.aborted) {
+    while (!signal.aborted && !this.loss) {
       try {
         await sleep(this.backoff.next(), undefined, { signal, ref: false });
-        const connection = await this.dialer.dial(signal);
-        const change = this.changeIn(connection);
-        if (!change) return this.adopt(connection);
-        await connection.close();
-        throw new SdbcError('ESTALE', `the export has come back ${change}; serve it as it was, or attach it anew`);
+        const connection = (this.candidate = await this.dialer.dial(signal));
+        signal.throwIfAborted();
+        await this.expectSameExport(connection);
+        this.candidate = undefined;
+        return this.adopt(connection);
       } catch (error) {
+        if (error instanceof ImageLost) this.guard?.lost((this.loss = error));
         if (error instanceof SdbcError && error.code === 'ESTALE') this.rejectWaiters(error);
+        await this.candidate?.close();
+        this.candidate = undefined;
       }
     }
+  }
+
+  private async expectSameExport(connection: Connection): Promise<void> {
+    const change = this.changeIn(connection);
+    if (change) {
+      throw new SdbcError('ESTALE', `the export has come back ${change}; serve it as it was, or attach it anew`);
+    }
+    const isChanged = await this.guard?.changeSeenBy((block, into) => this.readBlock(connection, block, into));
+    if (isChanged) throw new ImageLost(Loss.FORGETFUL);
+  }
+
+  /** A sector may be larger than a block, and the last block may be partial. */
+  private async readBlock(connection: Connection, block: number, into: Uint8Array): Promise<void> {
+    const unitBytes = Math.max(PAGE_BYTES, this.limits.sectorBytes);
+    const skippedBytes = (block * PAGE_BYTES) % unitBytes;
+    const offsetBytes = block * PAGE_BYTES - skippedBytes;
+    const data = Buffer.alloc(Math.min(unitBytes, this.sizeBytes - offsetBytes));
+    for (let at = 0; at < data.length; at += this.limits.maxTransferBytes) {
+      const part = data.subarray(at, at + this.limits.maxTransferBytes);
+      await connection.run({ type: Cmd.READ, flags: 0, offsetBytes: offsetBytes + at, lengthBytes: part.length }, [
+        part,
+      ]);
+    }
+    data.copy(into, 0, skippedBytes);
   }
 
   private changeIn(connection: Connection): string | undefined {

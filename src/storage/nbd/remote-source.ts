@@ -8,6 +8,8 @@ export interface Remote {
   readonly identity: string;
   measure(): Promise<number>;
   dialer(): Dialer;
+  /** Lets go of what `measure` has kept for the first dial. */
+  close?(): Promise<void>;
 }
 
 export function remoteSource(location: string, remote: Remote, { readOnly, format = 'raw' }: StorageOptions): Source {
@@ -16,17 +18,21 @@ export function remoteSource(location: string, remote: Remote, { readOnly, forma
   }
   const owner = { uid: process.geteuid?.() ?? 0, gid: process.getegid?.() ?? 0, mode: 0o600 };
   // The server is asked only once, since connecting tells the size anyway.
-  let sizeBytes: number | undefined;
+  let size: Promise<number> | undefined;
   return {
     readOnly,
     async describe() {
-      sizeBytes ??= await remote.measure().catch(blame(location));
+      const sizeBytes = await (size ??= remote.measure().catch((error) => {
+        size = undefined;
+        return blame(location)(error);
+      }));
       return { identity: remote.identity, location, sizeBytes, ...owner, hasLocks: false };
     },
-    async open() {
-      const medium = await NbdMedium.open(remote.dialer()).catch(blame(location));
-      ({ sizeBytes } = medium);
+    async open({ guard }) {
+      const medium = await NbdMedium.open(remote.dialer(), guard).catch(blame(location));
+      size = Promise.resolve(medium.sizeBytes);
       return medium;
     },
+    close: async () => remote.close?.(),
   };
 }
