@@ -2,12 +2,14 @@
 //
 //   the user said to discard it          drop it
 //   it is for another format of the file refuse
+//   it is for other backing files        refuse, unless the user said to apply it
 //   it is damaged                        refuse; write its intact blocks only if the user said to apply it
 //   the image has changed since          refuse, unless the user said to apply it
 //   the disk is read-only                refuse
 //   otherwise                            write it
 import type { Entry } from '../cache/store/entry.js';
 import type { SealedPage } from '../cache/page-store.js';
+import { areTwoDisks } from '../storage/file/link-name.js';
 import { formatOfIdentity } from '../storage/qemu/formats.js';
 import { quote, SdbcError } from '../os/errors.js';
 import { removeFile } from '../os/files.js';
@@ -54,10 +56,15 @@ export class Judge {
       reporter.notice(`discarded ${what} of ${disk.label}`);
       return { action: 'drop' };
     }
-    const format = formatOfIdentity(leftover.entry.read().identity);
+    const { identity, location } = leftover.entry.read();
+    const format = formatOfIdentity(identity);
     if (format !== formatOfIdentity(disk.info.identity)) {
       const cure = `open it with --format ${format}, or to write them, run: ${commandFor(disk, options)} ; to drop them, run: ${commandFor(disk, options, '--discard')}`;
       throw new SdbcError('ESTALE', `${what} belong to ${disk.label} as a ${format} image; ${cure}`);
+    }
+    if (doubtful === 'refuse' && (await areTwoDisks(location, disk.info.location, format))) {
+      const cure = 'run sdbc recover on it by that name';
+      throw new SdbcError('ESTALE', `${what} belong to ${quote(location)}, which has other backing files; ${cure}`);
     }
     const change = await changeSinceLeft(leftover.entry, blocks, disk, device);
     if ((damaged > 0 || change) && doubtful === 'refuse') {

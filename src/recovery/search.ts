@@ -6,6 +6,7 @@ import { bootId } from '../os/boot-id.js';
 import { codeOf, quote } from '../os/errors.js';
 import { removeFile } from '../os/files.js';
 import { isFileLocked } from '../os/lock.js';
+import { unmarked } from '../storage/qemu/formats.js';
 import type { StorageInfo } from '../storage/storage.js';
 import { UnreadableStore } from '../cache/store/format.js';
 import { Leftover } from './leftover.js';
@@ -125,14 +126,15 @@ function examine(
 }
 
 function descriptorOf(table: StoreTable, image: SoughtImage): number | undefined {
+  const sought = unmarked(image.identity);
   let unreadable: unknown;
   let moved: number | undefined;
   let atSamePlace: number | undefined;
   for (const cd of table.store.descriptors()) {
     try {
       const { identity, location } = table.diskAt(cd);
-      if (identity === image.identity && location === image.location) return cd;
-      if (identity === image.identity && !image.twins?.includes(location)) moved = cd;
+      if (identity === sought && location === image.location) return cd;
+      if (identity === sought && !image.twins?.includes(location)) moved = cd;
       if (location === image.location) atSamePlace = cd;
     } catch (error) {
       unreadable = error;

@@ -5,13 +5,13 @@
 //   place:HASH[@BIRTH]   weak: the filesystem's source and the path within it. Only the content can tell more.
 //
 // Earlier releases wrote `file:DEVICE:INODE` where there was no time of birth. Those numbers are reused, and say nothing.
-import { formatOfIdentity, identityIn } from './qemu/formats.js';
+import { formatOfIdentity, identityIn, unmarked } from './qemu/formats.js';
 import type { StorageInfo } from './storage.js';
 
 export type ImageName = Pick<StorageInfo, 'identity' | 'location' | 'fileKey' | 'hasLooseTimes'>;
 
 export function withoutFormat(identity: string): string {
-  return identity.slice(identityIn(formatOfIdentity(identity), '').length);
+  return unmarked(identity).slice(identityIn(formatOfIdentity(identity), '').length);
 }
 
 /** Whether another file may have this identity after this one. */
@@ -27,7 +27,7 @@ export function isInodeNumber(identity: string): boolean {
 /** What the names alone say. After `possible`, the size, the time and the content must decide. */
 export function compareImages(earlier: ImageName, now: ImageName): 'same' | 'possible' | 'other' {
   if (formatOfIdentity(earlier.identity) !== formatOfIdentity(now.identity)) return 'other';
-  if (earlier.identity === now.identity) return isWeak(now.identity) ? 'possible' : 'same';
+  if (unmarked(earlier.identity) === unmarked(now.identity)) return isWeak(now.identity) ? 'possible' : 'same';
   if (earlier.location !== now.location || now.fileKey === undefined) return 'other';
   if (isInodeNumber(earlier.identity)) return 'possible';
   // FAT and CIFS may give a file a new number. A local filesystem never does, and bears many files in one tick.

@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync, statSync, symlinkSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { GIB } from '../support/bytes.js';
-import { expectRefusal } from '../support/run.js';
+import { expectRefusal, outputOf } from '../support/run.js';
 import { sandbox } from '../support/sandbox.js';
 
 test('create makes a sparse image, silently', async () => {
@@ -13,15 +13,20 @@ test('create makes a sparse image, silently', async () => {
 test('create never overwrites, nor follows a dangling link', async () => {
   const box = sandbox();
   box.image('old.img', 'precious');
+  symlinkSync('old.img', box.path('old.qcow2'));
   symlinkSync('target', box.path('link'));
-  for (const name of ['old.img', 'link']) expectRefusal(await box.sdbc('create', name, '1M'), 1, name, /exists/);
+  for (const name of ['old.img', 'old.qcow2', 'link']) expectRefusal(await box.sdbc('create', name, '1M'), 1, name, /exists/);
   expect(readFileSync(box.path('old.img'), 'utf8')).toBe('precious');
-  expect(readdirSync(box.dir).sort()).toEqual(['link', 'old.img']);
+  expect(readdirSync(box.dir).sort()).toEqual(['link', 'old.img', 'old.qcow2']);
 });
 
 test.each([
   ['a.img', '1,5G', 2, /ambiguous/],
   ['a.img', '2P', 2, /1 PiB/],
+  ['a.vhd', '3T', 1, /too large/],
+  ['a.dmg', '1M', 2, /cannot make a dmg/],
+  ['a.ova', '1M', 2, /archive/],
+  ['a.luks', '1M', 2, /--key-file/],
   ['missing/a.img', '1M', 1, /directory does not exist/],
 ])('create %s %s is refused and leaves nothing', async (name, size, status, cause) => {
   const box = sandbox();
@@ -34,4 +39,16 @@ test('an image that cannot have its size is removed again', async () => {
   box.prefix = ['prlimit', '--fsize=4096'];
   expectRefusal(await box.sdbc('create', 'a.img', '1M'), 1, /smaller size/);
   expect(readdirSync(box.dir)).toEqual([]);
+});
+
+test.each([
+  ['-a,b:c.QCOW2', 'qcow2', []],
+  ['a.vhd', 'vpc', []],
+  ['a.img', 'vdi', ['--format=vdi']],
+  ['a.qcow2', 'raw', ['--format=raw']],
+])('create %s makes %s, of just that size', async (name, format, words) => {
+  const box = sandbox();
+  outputOf(await box.sdbc('create', ...words, '--', name, '1G'));
+  const info = JSON.parse(outputOf(await box.run(['qemu-img', 'info', '--output=json', box.path(name)])));
+  expect(info).toMatchObject({ format, 'virtual-size': GIB });
 });

@@ -49,7 +49,7 @@ test.each(['disk.img', 'disk.qcow2'])('raw %s stays raw when its guest writes a 
   const box = await boxWith('qcow2', 'inner');
   const header = await readAt(box.path('inner'), 0, 4096);
   box.image(name, MIB);
-  const mount = await box.mount(name, 'mnt');
+  const mount = await box.mount(...(name === 'disk.img' ? [] : ['--format=raw']), name, 'mnt');
   await writeAt(mount.disk(name), 0, header);
   for (const step of ['detach', 'attach']) await mount.set(step, name);
   await mount.set('open', box.path(name));

@@ -6,7 +6,7 @@ import { explain } from '../errors.js';
 import { mayBeSameImage } from '../identity.js';
 import { checkDependencies } from '../qemu/dependencies.js';
 import { detectFormat, isLuks } from '../qemu/detect-format.js';
-import { formatOfIdentity, identityIn, type ImageFormat } from '../qemu/formats.js';
+import { formatOfIdentity, identityIn, isMarkedReadOnly, markedReadOnly, unmarked, type ImageFormat } from '../qemu/formats.js';
 import { headerFacts, type HeaderFacts } from '../qemu/header-facts.js';
 import { directoryFor } from '../qemu/image-options.js';
 import { readPassphrases } from '../qemu/key-file.js';
@@ -19,7 +19,7 @@ import { linkThatMatters } from './link-name.js';
 import { openImage } from './open.js';
 
 /** What is found out once about a file, and holds for as long as that file is at the path. */
-interface Recognised extends HeaderFacts {
+interface Recognised extends Pick<HeaderFacts, 'isEncrypted'> {
   readonly identity: string;
   readonly format: ImageFormat;
   /** The name by which qemu must open it, if its own will not do. */
@@ -40,7 +40,7 @@ export class FileSource implements Source {
 
   /** Known once it has been described. */
   get readOnly(): boolean {
-    return this.options.readOnly || this.known?.whyReadOnly !== undefined;
+    return this.options.readOnly || isMarkedReadOnly(this.known?.identity ?? this.options.earlierIdentity ?? '');
   }
 
   async describe(): Promise<StorageInfo> {
@@ -106,7 +106,7 @@ export class FileSource implements Source {
       return describeFile(path, true);
     });
     let { known } = this;
-    if (!known || known.identity !== identityIn(known.format, file.identity)) {
+    if (!known || unmarked(known.identity) !== identityIn(known.format, file.identity)) {
       known = this.known = await this.recognise(path, file);
       this.innerSizeBytes = this.inspected = undefined;
     }
@@ -117,7 +117,8 @@ export class FileSource implements Source {
   private async recognise(path: string, file: StorageInfo): Promise<Recognised> {
     const { earlierIdentity = '', keyFile, notice, readOnly } = this.options;
     const earlier = formatOfIdentity(earlierIdentity);
-    const chosen = earlierIdentity === identityIn(earlier, file.identity) ? earlier : this.options.format;
+    const isAsEarlier = unmarked(earlierIdentity) === identityIn(earlier, file.identity);
+    const chosen = isAsEarlier ? earlier : this.options.format;
     if (chosen === 'raw') return { format: chosen, identity: file.identity };
 
     const sample = await sampleOf(path, file);
@@ -127,9 +128,12 @@ export class FileSource implements Source {
       if (isLuks(sample)) notice?.(`${quote(path)} is shown still encrypted; --key-file opens the disk within it`);
       return { format, identity };
     }
-    const facts = headerFacts(format, sample);
-    if (facts.whyReadOnly && !readOnly) notice?.(`${quote(path)} is read-only: ${facts.whyReadOnly}`);
-    return { ...facts, format, identity, link: await linkThatMatters(this.path, file.location, format) };
+    const { isEncrypted, whyReadOnly } = headerFacts(format, sample);
+    const link = await linkThatMatters(this.path, file.location, format);
+    // A disk that has taken writes never turns read-only, which would hide them.
+    if (isAsEarlier) return { format, identity: earlierIdentity, isEncrypted, link };
+    if (whyReadOnly && !readOnly) notice?.(`${quote(path)} is read-only: ${whyReadOnly}`);
+    return { format, identity: whyReadOnly ? markedReadOnly(identity) : identity, isEncrypted, link };
   }
 }
 

@@ -19,6 +19,13 @@ export async function linkThatMatters(path: string, realPath: string, format: Im
   return byLink?.every(Boolean) && byLink.join('\0') !== byTarget?.join('\0') ? link : undefined;
 }
 
+/** Whether these are names of one file under which it holds two different disks. */
+export async function areTwoDisks(one: string, other: string, format: ImageFormat): Promise<boolean> {
+  const realPath = one === other || format === 'raw' ? undefined : await resolved(one);
+  if (realPath === undefined || realPath !== (await resolved(other))) return false;
+  return (await linkThatMatters(one, realPath, format)) !== (await linkThatMatters(other, realPath, format));
+}
+
 async function filesFoundFrom(name: string, format: ImageFormat): Promise<(string | undefined)[] | undefined> {
   const info = await inspect(name, format).catch(() => undefined);
   return info && Promise.all(filesNamedBy(info, directoryFor(name)).map(resolved));
