@@ -15,7 +15,8 @@ test('create never overwrites, nor follows a dangling link', async () => {
   box.image('old.img', 'precious');
   symlinkSync('old.img', box.path('old.qcow2'));
   symlinkSync('target', box.path('link'));
-  for (const name of ['old.img', 'old.qcow2', 'link']) expectRefusal(await box.sdbc('create', name, '1M'), 1, name, /exists/);
+  for (const name of ['old.img', 'old.qcow2', 'link'])
+    expectRefusal(await box.sdbc('create', name, '1M'), 1, name, /exists/);
   expect(readFileSync(box.path('old.img'), 'utf8')).toBe('precious');
   expect(readdirSync(box.dir).sort()).toEqual(['link', 'old.img', 'old.qcow2']);
 });

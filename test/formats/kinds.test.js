@@ -33,7 +33,11 @@ test('each format is read and written, and discarding leaves zeros and allocates
     'a.vmdk': 'vmdk',
   };
   const box = await boxWith('qcow2');
-  await box.sh(Object.entries(images).map(([name, how]) => `qemu-img convert -O ${how} before.raw ${name}`).join(';'));
+  await box.sh(
+    Object.entries(images)
+      .map(([name, how]) => `qemu-img convert -O ${how} before.raw ${name}`)
+      .join(';'),
+  );
   const names = [...Object.keys(images), 'disk.qcow2'];
   const mount = await box.mount(...names, 'mnt');
   const expected = Buffer.from(before).fill(0, 66048);
@@ -75,26 +79,36 @@ test('what cannot be rewritten is read-only on both nodes of a pair, also after 
 
 test.each([
   ['luks', 'disk.img', 'key-secret=k,iter-time=1', 'key-secret=k', Buffer.from('sésame\n')],
-  ['qcow2', 'disk.qcow2', 'encrypt.format=luks,encrypt.key-secret=k,encrypt.iter-time=1', 'encrypt.key-secret=k', Buffer.from('\ufeffsésame\r\n', 'utf16le')],
-])('encrypted %s is opened and recovered, and its passphrase never shows', async (format, name, making, key, keyFile) => {
-  const box = await boxWith(format, name, ...SECRET, '-o', making);
-  box.image('key', keyFile);
-  box.image('wrong', 'other');
-  expectRefusal(await box.sdbc('mount', `--format=${format}`, name, 'mnt'), 1, /is encrypted/, /--key-file/);
-  expectRefusal(await box.sdbc('mount', '--key-file=wrong', name, 'mnt'), 1, /does not hold its passphrase/);
-  await leavePatch(box, name, '--key-file=key');
-  expectRefusal(await box.sdbc('recover', name), 1, /--key-file/);
-  expect(outputOf(await box.sdbc('recover', '--key-file=key', name))).toMatch(/recovered 65536 bytes/);
-  const mount = await box.mount('--key-file=key', name, 'mnt');
-  await expectContent(mount.disk(name), after);
-  for (const pid of Object.values(helpersOf(mount))) {
-    for (const file of ['cmdline', 'environ']) expect(readFileSync(`/proc/${pid}/${file}`, 'utf8')).not.toMatch(/sésame/);
-  }
-  await box.unmount();
-  box.image('after.raw', after);
-  const images = [`driver=${format},file.filename=${name},${key}`, 'driver=raw,file.filename=after.raw'];
-  outputOf(await box.run(['qemu-img', 'compare', ...SECRET, '--image-opts', ...images]));
-});
+  [
+    'qcow2',
+    'disk.qcow2',
+    'encrypt.format=luks,encrypt.key-secret=k,encrypt.iter-time=1',
+    'encrypt.key-secret=k',
+    Buffer.from('\ufeffsésame\r\n', 'utf16le'),
+  ],
+])(
+  'encrypted %s is opened and recovered, and its passphrase never shows',
+  async (format, name, making, key, keyFile) => {
+    const box = await boxWith(format, name, ...SECRET, '-o', making);
+    box.image('key', keyFile);
+    box.image('wrong', 'other');
+    expectRefusal(await box.sdbc('mount', `--format=${format}`, name, 'mnt'), 1, /is encrypted/, /--key-file/);
+    expectRefusal(await box.sdbc('mount', '--key-file=wrong', name, 'mnt'), 1, /does not hold its passphrase/);
+    await leavePatch(box, name, '--key-file=key');
+    expectRefusal(await box.sdbc('recover', name), 1, /--key-file/);
+    expect(outputOf(await box.sdbc('recover', '--key-file=key', name))).toMatch(/recovered 65536 bytes/);
+    const mount = await box.mount('--key-file=key', name, 'mnt');
+    await expectContent(mount.disk(name), after);
+    for (const pid of Object.values(helpersOf(mount))) {
+      for (const file of ['cmdline', 'environ'])
+        expect(readFileSync(`/proc/${pid}/${file}`, 'utf8')).not.toMatch(/sésame/);
+    }
+    await box.unmount();
+    box.image('after.raw', after);
+    const images = [`driver=${format},file.filename=${name},${key}`, 'driver=raw,file.filename=after.raw'];
+    outputOf(await box.run(['qemu-img', 'compare', ...SECRET, '--image-opts', ...images]));
+  },
+);
 
 test('data left for a vhd as a raw disk is written only to the raw disk', async () => {
   const box = await boxWith('vpc', 'a.vhd', '-o', 'force_size,subformat=fixed');

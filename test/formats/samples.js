@@ -22,6 +22,10 @@ export function dmgOf(disk) {
   const chunk = deflateSync(disk);
   const table = record(244, { 0: 0x6d697368, 204: 0x80000005 }, { 220: disk.length / 512, 236: chunk.length });
   const plist = Buffer.from(`<plist><data>${table.toString('base64')}</data></plist>`);
-  const trailer = record(512, { 0: 0x6b6f6c79, 4: 4, 8: 512 }, { 216: chunk.length, 224: plist.length });
+  const trailer = record(
+    512,
+    { 0: 0x6b6f6c79, 4: 4, 8: 512 },
+    { 216: chunk.length, 224: plist.length, 492: disk.length / 512 },
+  );
   return Buffer.concat([chunk, plist, trailer]);
 }

@@ -6,7 +6,14 @@ import { explain } from '../errors.js';
 import { mayBeSameImage } from '../identity.js';
 import { checkDependencies } from '../qemu/dependencies.js';
 import { detectFormat, isLuks } from '../qemu/detect-format.js';
-import { formatOfIdentity, identityIn, isMarkedReadOnly, markedReadOnly, unmarked, type ImageFormat } from '../qemu/formats.js';
+import {
+  formatOfIdentity,
+  identityIn,
+  isMarkedReadOnly,
+  markedReadOnly,
+  unmarked,
+  type ImageFormat,
+} from '../qemu/formats.js';
 import { headerFacts, type HeaderFacts } from '../qemu/header-facts.js';
 import { directoryFor } from '../qemu/image-options.js';
 import { readPassphrases } from '../qemu/key-file.js';

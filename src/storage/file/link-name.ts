@@ -11,9 +11,14 @@ function resolved(path: string): Promise<string | undefined> {
 }
 
 /** The link at `path`, where going by it leads qemu to other files than going by `realPath` does, and they are there. */
-export async function linkThatMatters(path: string, realPath: string, format: ImageFormat): Promise<string | undefined> {
+export async function linkThatMatters(
+  path: string,
+  realPath: string,
+  format: ImageFormat,
+): Promise<string | undefined> {
   const directory = await resolved(dirname(path));
-  if (directory === undefined || directory === dirname(realPath) || (await resolved(path)) !== realPath) return undefined;
+  if (directory === undefined || directory === dirname(realPath) || (await resolved(path)) !== realPath)
+    return undefined;
   const link = join(directory, basename(path));
   const [byLink, byTarget] = await Promise.all([link, realPath].map((name) => filesFoundFrom(name, format)));
   return byLink?.every(Boolean) && byLink.join('\0') !== byTarget?.join('\0') ? link : undefined;

@@ -24,7 +24,12 @@ const CONTAINERS: readonly Container[] = [
   { what: 'a 7z archive', extensions: ['.7z'], magics: ["7z\xbc\xaf'\x1c"], unpack: '7z x' },
   { what: 'a rar archive', extensions: ['.rar'], magics: ['Rar!\x1a\x07'], unpack: 'unrar x' },
   { what: 'an Android sparse image', extensions: ['.simg'], magics: ['\x3a\xff\x26\xed'], unpack: 'simg2img' },
-  { what: 'an E01 evidence file', extensions: ['.e01', '.ex01'], magics: ['EVF\t\r\n\xff\0', 'EVF2\r\n\x81\0'], unpack: 'ewfexport' },
+  {
+    what: 'an E01 evidence file',
+    extensions: ['.e01', '.ex01'],
+    magics: ['EVF\t\r\n\xff\0', 'EVF2\r\n\x81\0'],
+    unpack: 'ewfexport',
+  },
 ];
 
 export const CONTAINER_EXTENSIONS = CONTAINERS.flatMap(({ extensions }) => extensions);

@@ -10,7 +10,12 @@ import { cannotRun, inspect, qemuWords } from './tools.js';
 const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 
 /** Overwrites the file at `path`, which is absolute. A signal makes it fail, so that the caller can clean up. */
-export async function formatImage(path: string, format: ImageFormat, sizeBytes: number, passphrase?: string): Promise<void> {
+export async function formatImage(
+  path: string,
+  format: ImageFormat,
+  sizeBytes: number,
+  passphrase?: string,
+): Promise<void> {
   const words = ['create', '-q', ...creatingWords(format, passphrase !== undefined), '--', path, `${sizeBytes}`];
   const qemu = withPassphrase(passphrase, (stdin) => spawn('qemu-img', words, { stdio: [stdin, 'ignore', 'pipe'] }));
   const stop = (): void => void qemu.kill('SIGKILL');
@@ -24,5 +29,6 @@ export async function formatImage(path: string, format: ImageFormat, sizeBytes: 
   if (qemu.exitCode !== 0) throw new SdbcError('EIO', `qemu says: ${qemuWords(path, stderr)}; ${cure}`);
   // Past a format's limit, qemu may make a smaller disk or one that it cannot open.
   const made = await inspect(path, format).catch(() => undefined);
-  if (!made || made['virtual-size'] < sizeBytes) throw new SdbcError('EINVAL', `a ${format} cannot be that large; ${cure}`);
+  if (!made || made['virtual-size'] < sizeBytes)
+    throw new SdbcError('EINVAL', `a ${format} cannot be that large; ${cure}`);
 }

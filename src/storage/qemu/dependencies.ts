@@ -4,7 +4,11 @@ import { nbdKind } from '../nbd/kind.js';
 import { inspect, type QemuInfo } from './tools.js';
 
 /** Checks each before anything opens it as a backing file. What qemu cannot read is left for qemu-nbd to refuse. */
-export async function checkDependencies(top: QemuInfo, directory: string, check: (path: string) => Promise<void>): Promise<void> {
+export async function checkDependencies(
+  top: QemuInfo,
+  directory: string,
+  check: (path: string) => Promise<void>,
+): Promise<void> {
   const visited = new Set<string>();
   for (let info: QemuInfo | undefined = top; info;) {
     for (const path of filesNamedBy(info, directory)) await check(path);

@@ -1,5 +1,17 @@
 export const IMAGE_FORMATS = [
-  'raw', 'qcow2', 'vmdk', 'vhdx', 'vdi', 'vhd', 'qed', 'qcow', 'parallels', 'luks', 'dmg', 'cloop', 'bochs',
+  'raw',
+  'qcow2',
+  'vmdk',
+  'vhdx',
+  'vdi',
+  'vhd',
+  'qed',
+  'qcow',
+  'parallels',
+  'luks',
+  'dmg',
+  'cloop',
+  'bochs',
 ] as const;
 export type ImageFormat = (typeof IMAGE_FORMATS)[number];
 

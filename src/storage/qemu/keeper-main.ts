@@ -61,13 +61,19 @@ function makeSocketDirectory(): string {
   return mkdtempSync(resolve(fits ? tmpdir() : '/tmp', 'sdbc-nbd-'));
 }
 
-function startQemu(image: QemuImage, socket: string, passphrase?: string): { stop(signal: NodeJS.Signals): void; end: Promise<SdbcError> } {
+function startQemu(
+  image: QemuImage,
+  socket: string,
+  passphrase?: string,
+): { stop(signal: NodeJS.Signals): void; end: Promise<SdbcError> } {
   const options = [`--socket=${socket}`, '--shared=2', '--cache=writeback'];
   const isDevice = statImage()?.isBlockDevice() === true;
   const words = [...options, image.readOnly ? '--read-only' : '--discard=unmap', ...openingWords(image, isDevice)];
   // It holds the locks too, so that they last for as long as it could write.
   const locks = isRbd(image.source) ? [SIGN_FD] : [SIGN_FD, IMAGE_FD];
-  const qemu = withPassphrase(passphrase, (stdin) => spawn('qemu-nbd', words, { cwd: directoryFor(image.source), stdio: [stdin, 'ignore', 'pipe', ...locks] }));
+  const qemu = withPassphrase(passphrase, (stdin) =>
+    spawn('qemu-nbd', words, { cwd: directoryFor(image.source), stdio: [stdin, 'ignore', 'pipe', ...locks] }),
+  );
   let stderr = '';
   qemu.stderr?.on('data', (text) => (stderr = `${stderr}${text}`.slice(-STDERR_CHARS)));
   const end = new Promise<SdbcError>((done) => {

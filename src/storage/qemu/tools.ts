@@ -62,7 +62,11 @@ export interface QemuInfo {
 }
 
 /** Takes no lock, and opens no backing file. Without a format, qemu guesses. */
-export async function inspect(source: string, format: string | undefined, cwd = directoryFor(source)): Promise<QemuInfo> {
+export async function inspect(
+  source: string,
+  format: string | undefined,
+  cwd = directoryFor(source),
+): Promise<QemuInfo> {
   const words = ['info', '--force-share', '--output=json', ...(format ? ['-f', driverOf(format)] : []), '--', source];
   try {
     const { stdout } = await promisify(execFile)('qemu-img', words, {
