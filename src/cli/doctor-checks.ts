@@ -125,7 +125,7 @@ async function checkBinding(): Promise<Finding> {
 
 async function checkQemu(): Promise<Finding> {
   const missing = ['qemu-nbd', 'qemu-img'].find((name) => !findProgram(name));
-  if (!missing) return ok('serves qcow2, vmdk, vhdx, vdi and Ceph images');
+  if (!missing) return ok('serves qcow2, the other formats, and Ceph images');
   const { INSTALL_QEMU } = await import('../storage/qemu/tools.js');
   return warn(`${missing} is missing, so only raw images and NBD work; ${INSTALL_QEMU}`);
 }

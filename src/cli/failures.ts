@@ -4,13 +4,13 @@ import { messageOf } from '../os/errors.js';
 const OUT_OF_DESCRIPTORS = /\bEMFILE\b|too many open files/i;
 const BROKEN_INSTALL = /^Cannot find (?:the native Koffi module|package '|module ')/;
 
-export const MORE_DESCRIPTORS = 'raise the limit, as with "ulimit -n 8192", or LimitNOFILE= under systemd';
+const MORE_DESCRIPTORS = 'raise the limit, as with "ulimit -n 8192", or LimitNOFILE= under systemd';
 
 export function describeFailure(error: unknown): string {
   const message = messageOf(error);
   // Users' text is in quotes, and may say anything.
   if (OUT_OF_DESCRIPTORS.test(message.replace(/"(?:[^"\\]|\\.)*"/g, ''))) {
-    return `there are too few file descriptors; ${MORE_DESCRIPTORS}`;
+    return `there are too few file descriptors (${message}); ${MORE_DESCRIPTORS}`;
   }
   if (!BROKEN_INSTALL.test(message)) return message;
   const cure = 'install sdbc again, with --ignore-scripts=false --include=optional';

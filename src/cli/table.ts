@@ -1,4 +1,4 @@
-import { IMAGE_FORMATS } from '../storage/qemu/formats.js';
+import { IMAGE_FORMATS, respellFormat } from '../storage/qemu/formats.js';
 import { respellHint } from '../fs/control/input.js';
 import { imageOptions } from '../fs/image-options.js';
 import type { CommandSpec, OptionSpec } from './command.js';
@@ -88,6 +88,7 @@ export const createOptions = {
   format: {
     value: 'FORMAT',
     choices: IMAGE_FORMATS,
+    respell: respellFormat,
     summary: 'The format to make (default: the one that its extension names, or raw)',
   },
   'key-file': { value: 'FILE', summary: 'Holds the passphrase of a new luks image' },
@@ -99,6 +100,7 @@ export const recoverOptions = {
   format: {
     value: 'FORMAT',
     choices: IMAGE_FORMATS,
+    respell: respellFormat,
     summary: 'The format of every image (default: the one in which it was mounted)',
   },
   'key-file': { value: 'FILE', summary: 'Holds the passphrase of every encrypted image' },

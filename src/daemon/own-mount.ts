@@ -27,6 +27,9 @@ export async function refuseHiddenPaths(config: MountConfig): Promise<void> {
   for (const path of config.images.flatMap((image) => localPathOf(image.path) ?? [])) {
     if (isInside(resolveMountpoint(path), mountpoint)) refuse(path, 'an image');
   }
+  for (const path of new Set([config.keyFile, ...config.images.map(({ choices }) => choices?.keyFile)])) {
+    if (path !== undefined && (await resolvesInto(path, mountpoint))) refuse(path, 'a key file');
+  }
   const fence = config.pair?.fence;
   const needed = {
     'the state directory': stateDir,

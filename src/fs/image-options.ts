@@ -1,5 +1,5 @@
 // What can be chosen for each image. The command line, fstab and `.sdctl/open` all take their words from this table.
-import { IMAGE_FORMATS } from '../storage/qemu/formats.js';
+import { IMAGE_FORMATS, respellFormat } from '../storage/qemu/formats.js';
 import type { ImageChoices } from '../storage/storage.js';
 
 export interface ImageOption {
@@ -17,6 +17,7 @@ export const imageOptions = {
     perImage: 'format',
     value: 'FORMAT',
     choices: IMAGE_FORMATS,
+    respell: respellFormat,
     summary: 'The format of every image, or of disk NAME; by default what its extension and its header both say',
   },
   'key-file': { perImage: 'keyFile', value: 'FILE', summary: 'Holds the passphrase of every image, or of disk NAME' },

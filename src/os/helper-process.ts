@@ -3,6 +3,7 @@
 import { type ChildProcess, fork, type ForkOptions } from 'node:child_process';
 import { existsSync, readFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
+import { SdbcError } from './errors.js';
 
 /** The text of each helper's bundle, by its path from here. scripts/bundle.js makes it. */
 const BUNDLES = new URL('../helpers.json', import.meta.url);
@@ -18,12 +19,19 @@ function nodeProgram(): string {
   return process.platform === 'linux' && !existsSync(process.execPath) ? '/proc/self/exe' : process.execPath;
 }
 
+/** Out of descriptors, Node.js returns a child without its channel, and reports the error only later. */
+function withChannel(helper: ChildProcess): ChildProcess {
+  if ('send' in helper) return helper;
+  (helper as ChildProcess).on('error', () => {});
+  throw new SdbcError('EMFILE', 'a helper process cannot start: too many open files');
+}
+
 /** `options.env` is added to this process's environment. The helper's standard input is not the caller's to use. */
 export function startHelper(program: URL, options: ForkOptions & { stdio: unknown[] }): ChildProcess {
   const { execArgv = [], stdio } = options;
   const common = { cwd: '/', execPath: nodeProgram(), ...options, execArgv, env: { ...process.env, ...options.env } };
   const text = textOf(program);
-  if (text === undefined) return fork(program, [], common);
+  if (text === undefined) return withChannel(fork(program, [], common));
   // The path is there for ps to show.
   const helper = fork('-', [fileURLToPath(program)], {
     ...common,
@@ -31,5 +39,5 @@ export function startHelper(program: URL, options: ForkOptions & { stdio: unknow
     stdio: ['pipe', ...stdio.slice(1)] as ForkOptions['stdio'],
   });
   helper.stdin?.on('error', () => {}).end(text);
-  return helper;
+  return withChannel(helper);
 }

@@ -49,6 +49,7 @@ test.each([
   ['--sector-size 4k --dma-max 4096', { sectorBytes: 4096, dmaMaxBytes: 4096 }],
   ['--transport fuse-native --module direct', { transport: 'fuse-native', module: 'direct' }],
   ['--state-dir 1e3 --log-file 0x10', { stateDir: resolve('1e3'), logFile: resolve('0x10') }],
+  ['--format VPC', { format: 'vhd' }],
   ['-rf', { readOnly: true }],
   ['--cache-size 2M -o ro,allow_other,cache-size=1G', { readOnly: true, allowOther: true, cacheBytes: GIB }],
   ['-ocache-size=1G,noatime --cache-size 2M', { cacheBytes: 2 * MIB }],

@@ -8,6 +8,7 @@ import { CHECKOUT, sandbox } from '../support/sandbox.js';
 test('choices for one disk hold, also over a restart, and the tables show them', async () => {
   const box = sandbox();
   await box.sh('for name in a b c; do qemu-img create -q -f qcow2 $name.qcow2 8M; done');
+  expectRefusal(await box.sdbc('mount', '--key-file=a=mnt/key', 'a=a.qcow2', 'mnt'), 1, /hide.*a key file/);
   const options = ['-o', 'uid=daemon,gid=7,mode=0640,hint=nocache,format=b=raw', '--read-only=a'];
   const mount = await box.mount(...options, 'a=a.qcow2', 'b=b.qcow2', 'mnt');
   const line = `options=format=raw,ro c = ${box.path('c.qcow2')}`;
@@ -41,7 +42,7 @@ test('choices for one disk hold, also over a restart, and the tables show them',
 
 test('status lists serving, hung and dead mounts, which the mount table names by their image', async () => {
   const box = sandbox();
-  await isolate(box);
+  (await isolate(box)).dropRoot();
   const names = ['a, "b" \\040 é', 'hung', 'dead'];
   const pids = [];
   for (const [index, name] of names.entries()) {
