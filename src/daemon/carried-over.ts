@@ -10,6 +10,7 @@
 //
 // A change to what `Settings` holds is recorded before its caller is answered. The supervisor may be of an earlier
 // release, and reads only `attached` and `path`. Keys are only ever added, and so each later one is optional.
+import type { SavedTable } from '../fs/partitions/disk-partitions.js';
 import type { EarlierVolume, Volume, Volumes } from '../fs/volumes.js';
 import { type ErrnoCode, SdbcError } from '../os/errors.js';
 import type { DiskState, ModuleName } from '../sd/interface.js';
@@ -23,6 +24,8 @@ export interface VolumeSettings extends EarlierVolume {
   readonly state?: DiskState;
   /** See `Disk.fail`. */
   readonly failure?: { readonly code: ErrnoCode; readonly message: string };
+  /** As last scanned, which the disk's table may no longer be. */
+  readonly partitions?: SavedTable;
 }
 
 export interface Settings {
@@ -39,7 +42,7 @@ export function settingsOf(volumes: Volumes): Settings {
   return { module: sd.module, hints: sd.node.hints, lastSerial, volumes: volumes.all().map(settingsOfOne), savedFiles };
 }
 
-function settingsOfOne({ name, choices, serial, disk, faults, capabilities }: Volume): VolumeSettings {
+function settingsOfOne({ name, choices, serial, disk, faults, capabilities, partitions }: Volume): VolumeSettings {
   const { cd, hints, state, lastingFailure: failure } = disk;
   return {
     name,
@@ -54,6 +57,7 @@ function settingsOfOne({ name, choices, serial, disk, faults, capabilities }: Vo
     capabilities: [...capabilities],
     state,
     failure: failure && { code: failure.code, message: failure.message },
+    partitions: partitions?.save(),
   };
 }
 
@@ -65,7 +69,8 @@ export function restoreSettings(settings: Settings, volumes: Volumes, dirtyBytes
     const { cd, attached, state = 'attached', failure } = earlier;
     const hasUnsyncedWrites = settings.module === 'direct' && state !== 'peer';
     const resumption = attached ? { state, dirtyBytes: dirtyBytesOf(cd), hasUnsyncedWrites } : undefined;
-    const { disk, faults, capabilities } = volumes.relist(earlier, resumption);
+    const { disk, faults, capabilities, partitions } = volumes.relist(earlier, resumption);
+    if (earlier.partitions) partitions?.restore(earlier.partitions);
     disk.hints = earlier.hints;
     disk.lastingFailure = failure && new SdbcError(failure.code, failure.message);
     faults?.apply(earlier.faults);

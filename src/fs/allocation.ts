@@ -11,6 +11,9 @@ const MAX_RUNS = 1024;
 export class Allocation {
   private measuredBytes = Infinity;
   private addedBytes = 0;
+  /** As last measured: the holes of the image, and the data that had yet to reach it. */
+  private holes: [start: number, end: number][] = [];
+  private dirtyBytes = 0;
   private isOutdated = false;
   private measuring: Promise<void> | undefined;
 
@@ -32,6 +35,13 @@ export class Allocation {
     return Math.min(Math.max(this.bytes, BLOCK_BYTES), this.disk.sizeBytes);
   }
 
+  /** For a part of the disk. Where the data has gone that was written since the measurement is not known. */
+  estimateWithin(start: number, lengthBytes: number): number {
+    let bytes = lengthBytes + this.dirtyBytes + Math.max(this.addedBytes, 0);
+    for (const [from, to] of this.holes) bytes -= Math.max(Math.min(to, start + lengthBytes) - Math.max(from, start), 0);
+    return Math.min(Math.max(bytes, BLOCK_BYTES), lengthBytes);
+  }
+
   /** Never rejects: after a failure the estimate stays what it was. */
   measure(): Promise<void> {
     return (this.measuring ??= this.measureNow()
@@ -48,18 +58,21 @@ export class Allocation {
     const { dirtyBytes } = disk.stats;
     // Dirty data counts twice where it replaces data, until it has been written.
     this.isOutdated = dirtyBytes > 0;
-    this.measuredBytes = (await this.dataBytesOnImage()) + dirtyBytes;
+    const imageBytes = disk.sizeFbas * FBA_BYTES;
+    this.holes = await this.holesOfImage();
+    this.dirtyBytes = dirtyBytes;
+    this.measuredBytes = this.holes.reduce((bytes, [from, to]) => bytes - (to - from), imageBytes + dirtyBytes);
     this.addedBytes -= addedBytes;
   }
 
-  private async dataBytesOnImage(): Promise<number> {
+  private async holesOfImage(): Promise<[number, number][]> {
     const { disk } = this;
-    let dataFbas = disk.sizeFbas;
+    const holes: [number, number][] = [];
     for (let fba = 0, runs = 0; fba < disk.sizeFbas && runs < MAX_RUNS; runs++) {
       const { mapped, lengthFbas } = await disk.attachedDevice().extentAt(fba);
-      if (!mapped) dataFbas -= lengthFbas;
+      if (!mapped) holes.push([fba * FBA_BYTES, (fba + lengthFbas) * FBA_BYTES]);
       fba += lengthFbas;
     }
-    return dataFbas * FBA_BYTES;
+    return holes;
   }
 }

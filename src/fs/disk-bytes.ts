@@ -29,18 +29,25 @@ export class DiskBytes {
 
   async read(offset: number, lengthBytes: number, reply: ReadReply): Promise<void> {
     const end = offset + lengthBytes;
-    let handle = await this.allocUpTo(offset, end, RDBUF);
+    const handle = await this.allocUpTo(offset, end, RDBUF);
     if (endOf(handle) >= end) return this.send(handle, offset, lengthBytes, reply);
 
     // It is too long, or the cache too small, to show it all at once.
-    const copy = Buffer.allocUnsafe(lengthBytes);
-    for (let at = offset; ; handle = await this.allocUpTo(at, end, RDBUF)) {
+    sendBytes(await this.copyOf(offset, lengthBytes, handle), reply);
+  }
+
+  /** `first` is a buffer that starts at `offset`, if the caller has one. */
+  async copyOf(offset: number, lengthBytes: number, first?: Handle): Promise<Buffer> {
+    const end = offset + lengthBytes;
+    const copy = Buffer.allocUnsafeSlow(lengthBytes);
+    for (let at = offset; at < end;) {
+      const handle = (at === offset && first) || (await this.allocUpTo(at, end, RDBUF));
       const bytes = Math.min(endOf(handle), end) - at;
       handle.copyOut(at, bytes, addressOf(copy) + at - offset);
       this.sd.freeBuf(handle);
-      if ((at += bytes) === end) break;
+      at += bytes;
     }
-    sendBytes(copy, reply);
+    return copy;
   }
 
   writeNow(offset: number, address: number, lengthBytes: number): boolean {

@@ -22,10 +22,13 @@ export interface FileAccess {
   readonly mode?: number;
 }
 
+/** The calls on the file of a whole disk, or of a part of it. */
+export type FileOfDisk = Omit<DiskFile, 'latency' | 'allocation' | 'bytes' | 'forget'>;
+
 export class DiskFile {
   readonly latency = new Latency();
   readonly allocation: Allocation;
-  private readonly bytes: DiskBytes;
+  readonly bytes: DiskBytes;
   private readonly truncations: Map<FileHandle, Truncation>;
   /** Writes wait for this, since they may be meant for the very gap that is being zeroed. */
   private zeroing: Promise<void> | undefined;
@@ -35,7 +38,7 @@ export class DiskFile {
   constructor(
     readonly node: NodeId,
     private readonly sd: SdLayer,
-    private readonly disk: Disk,
+    readonly disk: Disk,
     private readonly handles: HandleTable,
     private readonly access: FileAccess = {},
   ) {
@@ -64,10 +67,11 @@ export class DiskFile {
     };
   }
 
-  open(handle: FileHandle, flags: number): void {
+  /** `startOffset` is where the file that is opened starts on the disk. */
+  open(handle: FileHandle, flags: number, startOffset = 0): void {
     this.disk.attachedIo();
     if (flags & (constants.O_WRONLY | constants.O_RDWR | constants.O_TRUNC)) this.expectWritable();
-    if (flags & constants.O_TRUNC) this.shorten(handle, 0);
+    if (flags & constants.O_TRUNC) this.shorten(handle, startOffset);
   }
 
   release(handle: FileHandle): void {

@@ -52,9 +52,19 @@ export interface KernelCache {
 /** Hears of a range, before it is zeroed because a truncated handle has skipped it. */
 export type ZeroListener = (offset: number, endOffset: number) => void;
 
+/** Another file that has some of a file's bytes. */
+export interface Alias {
+  readonly node: NodeId;
+  /** Where it starts in that file. A disk starts before its partition does. */
+  readonly startBytes: number;
+  readonly lengthBytes: number;
+}
+
 export interface Filesystem {
   /** What a transport knows of handles and must not lose in a restart. */
   readonly handles: { readonly recentOpens: SharedRows; readonly pollers: SharedRows };
+  /** Of the files that have any. It stays the same map as they come and go. */
+  readonly aliases?: ReadonlyMap<NodeId, readonly Alias[]>;
 
   /** Whether the node is of the kind whose content the kernel may cache. */
   isDisk(node: NodeId): boolean;

@@ -5,7 +5,7 @@ import { ControlDirectory } from './control/directory.js';
 import type { Mount, MountFacts } from './control/file.js';
 import { childrenOf, EVENTS_NODE, gatedDiskAt, isControlDirectory, missing, type Child } from './control/tree.js';
 import { sendBytes } from './disk-bytes.js';
-import type { DiskFile } from './disk-file.js';
+import type { FileOfDisk } from './disk-file.js';
 import {
   ROOT_NODE,
   type Attributes,
@@ -20,7 +20,7 @@ import {
 } from './filesystem.js';
 import type { HandleTable } from './handle-table.js';
 import { CONTROL_DIRECTORY } from './image-argument.js';
-import { CONTROL_NODE, DISK_FILE, placeOf, serialOf } from './nodes.js';
+import { CONTROL_NODE, DISK_FILE, placeOf } from './nodes.js';
 import type { Volumes } from './volumes.js';
 
 /** The tree that users see. It sends each call to a disk file or to the control directory. */
@@ -39,6 +39,10 @@ export class MountTree implements Filesystem {
     this.control = new ControlDirectory(this.mount, onChanged);
   }
 
+  get aliases(): Volumes['aliases'] {
+    return this.volumes.aliases;
+  }
+
   connect(kernelCache: KernelCache): void {
     this.volumes.connect(kernelCache);
   }
@@ -48,8 +52,8 @@ export class MountTree implements Filesystem {
   }
 
   lookup(parent: NodeId, name: string): Attributes {
-    const disk = parent === ROOT_NODE ? this.volumes.named(name) : undefined;
-    const node = disk?.file.node ?? this.children(parent).find((child) => child[0] === name)?.[1];
+    const file = parent === ROOT_NODE ? this.volumes.fileNamed(name) : undefined;
+    const node = file?.node ?? this.children(parent).find((child) => child[0] === name)?.[1];
     if (node === undefined) throw missing();
     return this.getAttributes(node);
   }
@@ -80,8 +84,11 @@ export class MountTree implements Filesystem {
   }
 
   release(node: NodeId, handle: FileHandle): void {
-    if (isDisk(node)) this.volumes.withSerial(serialOf(node))?.file.release(handle);
-    else this.control.release(handle);
+    if (!isDisk(node)) return this.control.release(handle);
+    const file = this.volumes.fileAt(node);
+    if (file) return file.release(handle);
+    // Of a partition that has gone. Its disk may still know the handle.
+    for (const volume of this.volumes.all()) volume.file.release(handle);
   }
 
   readNow(node: NodeId, offset: number, lengthBytes: number, reply: ReadReply): boolean {
@@ -172,19 +179,20 @@ export class MountTree implements Filesystem {
 
   /** What a call on a disk's file, or on one of its control files, must wait for. Hits never find a disk changing. */
   private gate(node: NodeId): Promise<void> | undefined {
-    const disk = isDisk(node) ? this.volumes.withSerial(serialOf(node))?.disk : gatedDiskAt(this.mount, node);
+    const disk = isDisk(node) ? this.volumes.fileAt(node)?.disk : gatedDiskAt(this.mount, node);
     return disk?.life.isChanging ? disk.life.settled() : undefined;
   }
 
   private children(directory: NodeId): Child[] {
     if (directory !== ROOT_NODE) return childrenOf(this.mount, directory);
-    return [...this.volumes.all().map(({ name, file }): Child => [name, file.node]), [CONTROL_DIRECTORY, CONTROL_NODE]];
+    const owners = this.volumes.all().flatMap((volume) => [volume, ...(volume.partitions?.all ?? [])]);
+    return [...owners.map(({ name, file }): Child => [name, file.node]), [CONTROL_DIRECTORY, CONTROL_NODE]];
   }
 
-  private disk(node: NodeId): DiskFile {
-    const volume = this.volumes.withSerial(serialOf(node));
-    if (!volume) throw new SdbcError('ENXIO', 'that disk has been closed');
-    return volume.file;
+  private disk(node: NodeId): FileOfDisk {
+    const file = this.volumes.fileAt(node);
+    if (!file) throw new SdbcError('ENXIO', 'that disk has been closed, or that partition has gone');
+    return file;
   }
 }
 

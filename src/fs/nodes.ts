@@ -1,5 +1,6 @@
 // Node ids are computed, never allocated, so they mean the same to a restarted server. Each disk has a span of ids,
-// chosen by its serial number; the span of serial 0 is the node's own.
+// chosen by its serial number; the span of serial 0 is the node's own. A partition has a serial number too, and
+// uses only the first id of its span.
 import type { NodeId } from './filesystem.js';
 
 const SPAN = 128;

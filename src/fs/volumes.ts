@@ -9,12 +9,13 @@ import { isOneImage } from '../storage/identity.js';
 import type { Resumption } from '../sd/life-cycle.js';
 import type { SdLayer } from '../sd/sd.js';
 import type { ImageChoices, Storage, StorageInfo } from '../storage/storage.js';
-import { DiskFile, type FileAccess } from './disk-file.js';
-import type { KernelCache } from './filesystem.js';
+import { DiskFile, type FileAccess, type FileOfDisk } from './disk-file.js';
+import type { Alias, KernelCache, NodeId } from './filesystem.js';
 import type { HandleTable } from './handle-table.js';
 import type { ImageArgument } from './image-argument.js';
 import { Latency } from './latency.js';
 import { diskNode } from './nodes.js';
+import { DiskPartitions, type Partition } from './partitions/disk-partitions.js';
 
 export interface Volume {
   readonly name: string;
@@ -23,6 +24,8 @@ export interface Volume {
   readonly choices: ImageChoices | undefined;
   readonly disk: Disk;
   readonly file: DiskFile;
+  /** Only with `--partitions`. */
+  readonly partitions: DiskPartitions | undefined;
   /** Only with `--faults`. */
   readonly faults: FaultRules | undefined;
   /** The capabilities that the user has set. They are set again at each attach. */
@@ -53,6 +56,10 @@ export class Volumes {
   private readonly byName = new Map<string, Volume>();
   private readonly bySerial = new Map<number, Volume>();
   private readonly byDescriptor = new Map<number, Volume>();
+  /** Those of disks and of partitions. */
+  private readonly files = new Map<NodeId, FileOfDisk>();
+  private readonly partitionsByName = new Map<string, Partition>();
+  readonly aliases = new Map<NodeId, Alias[]>();
   private readonly opening = new Set<string>();
   /** Those of an earlier server that the pair has yet to hear of. */
   private readonly unshared = new Set<Volume>();
@@ -77,8 +84,9 @@ export class Volumes {
       const volume = this.withDescriptor(event.cd);
       if (!volume) return;
       this.startDrop(volume);
-      if (event.event === 'detached') return;
+      if (event.event === 'detached') return volume.partitions?.detached();
       restoreCapabilities(volume);
+      volume.partitions?.attached();
       void volume.file.allocation.measure();
     });
   }
@@ -95,6 +103,14 @@ export class Volumes {
 
   named(name: string): Volume | undefined {
     return this.byName.get(name);
+  }
+
+  fileNamed(name: string): FileOfDisk | undefined {
+    return (this.byName.get(name) ?? this.partitionsByName.get(name))?.file;
+  }
+
+  fileAt(node: NodeId): FileOfDisk | undefined {
+    return this.files.get(node);
   }
 
   withSerial(serial: number): Volume | undefined {
@@ -128,6 +144,8 @@ export class Volumes {
     const taken = (): SdbcError =>
       new SdbcError('EEXIST', `another disk is named ${quote(name)}; choose a name with NAME=PATH`);
     if (this.opening.has(name)) throw taken();
+    if (this.partitionsByName.has(name))
+      throw new SdbcError('EEXIST', `a partition is named ${quote(name)}; choose a name with NAME=PATH`);
     this.opening.add(name);
     try {
       const namesake = this.byName.get(name);
@@ -156,6 +174,7 @@ export class Volumes {
     await this.shareAgain(volume);
     await this.sd.descriptors.attach(disk);
     await waitAtMost(disk.node.clock, MEASURING_PATIENCE_MS, file.allocation.measure());
+    await volume.partitions?.scanned;
     await this.drops.get(volume);
   }
 
@@ -173,13 +192,16 @@ export class Volumes {
     this.byName.delete(volume.name);
     this.unshared.delete(volume);
     if (this.byDescriptor.get(volume.disk.cd) === volume) this.byDescriptor.delete(volume.disk.cd);
+    volume.partitions?.forget();
+    this.files.delete(volume.file.node);
     volume.file.forget();
     this.closedLatency.add(volume.file.latency);
     this.options.peer?.unshare(volume.disk);
   }
 
-  async dropKernelCache({ file }: Volume): Promise<void> {
-    await this.kernelCache?.dropNode(file.node);
+  async dropKernelCache(volume: Volume): Promise<void> {
+    const owners = [volume, ...(volume.partitions?.all ?? [])];
+    await Promise.all(owners.map(async ({ file }) => this.kernelCache?.dropNode(file.node)));
   }
 
   /** Resolves when all that has been written to any disk is durable on its image. */
@@ -229,13 +251,40 @@ export class Volumes {
     return { storage: this.options.storageFor(image, faults, earlierIdentity), faults };
   }
 
-  private list(parts: Omit<Volume, 'file'>): Volume {
+  private list(parts: Omit<Volume, 'file' | 'partitions'>): Volume {
     const { handles, access } = this.options;
-    const volume = { ...parts, file: new DiskFile(diskNode(parts.serial), this.sd, parts.disk, handles, access) };
+    const file = new DiskFile(diskNode(parts.serial), this.sd, parts.disk, handles, access);
+    const partitions = this.options.partitions ? this.partitionsFor(parts.name, file) : undefined;
+    const volume = { ...parts, file, partitions };
+    this.files.set(file.node, file);
     this.byName.set(volume.name, volume);
     this.bySerial.set(volume.serial, volume);
     this.byDescriptor.set(volume.disk.cd, volume);
     return volume;
+  }
+
+  private partitionsFor(diskName: string, whole: DiskFile): DiskPartitions {
+    const partitions: DiskPartitions = new DiskPartitions(diskName, whole, {
+      newSerial: () => ++this.lastSerial,
+      isDiskName: (name) => this.byName.has(name) || this.opening.has(name),
+      dropPages: async (node) => this.kernelCache?.dropNode(node),
+      record: async () => this.sd.node.recordState?.(),
+      warn: (error) => this.onError(error),
+      replace: (before, after) => {
+        this.aliases.delete(whole.node);
+        for (const { name, file } of before) {
+          this.partitionsByName.delete(name);
+          this.files.delete(file.node);
+          this.aliases.delete(file.node);
+        }
+        for (const partition of after) {
+          this.partitionsByName.set(partition.name, partition);
+          this.files.set(partition.file.node, partition.file);
+        }
+        for (const [node, aliases] of partitions.aliases()) this.aliases.set(node, aliases);
+      },
+    });
+    return partitions;
   }
 }
 

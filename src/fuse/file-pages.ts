@@ -3,8 +3,11 @@ import type { FileHandle, NodeId } from '../fs/filesystem.js';
 import type { Clock } from '../os/clock.js';
 import { Extents } from './extents.js';
 
-/** A drop may queue behind those of its own node and lane, and no others. */
-export type Lane = 'ordinary' | 'buffered write' | 'locked page';
+/** A drop may queue behind those of its own node and lane, and no others. One that is `alone` never queues. */
+export type Lane = 'ordinary' | 'buffered write' | 'locked page' | 'alias' | 'alone';
+
+/** Those of changes through another file, which may come under any write of this one. */
+const FOREIGN_LANES: readonly Lane[] = ['alias', 'alone'];
 
 /** What a transport can do about the kernel's pages. A simulated kernel can stand here. */
 export interface PageKernel {
@@ -35,7 +38,13 @@ const SEVERAL = NaN;
 interface Drop {
   readonly start: number;
   readonly end: number;
+  readonly lane: Lane;
   readonly done: Promise<void>;
+}
+
+/** Whether the kernel may keep the last page of this buffered write locked until the write is answered. */
+export function mayLockLastPage(start: number, end: number, pageBytes: number): boolean {
+  return end % pageBytes !== 0 || end - start < pageBytes;
 }
 
 export class FilePages {
@@ -55,6 +64,7 @@ export class FilePages {
   /** What has been read into pages since the last buffered write, and by whom. */
   private readonly filled = new Extents();
   private filler: number | undefined;
+  private hadForeignDrop = false;
 
   constructor(
     private readonly node: NodeId,
@@ -64,7 +74,11 @@ export class FilePages {
 
   /** Nothing is open or under way, so the next open drops whatever is left. */
   get isIdle(): boolean {
-    return this.handles.size === 0 && this.drops.size === 0;
+    return this.handles.size === 0 && !this.isDropping;
+  }
+
+  get isDropping(): boolean {
+    return this.drops.size > 0;
   }
 
   assumeAnything(): void {
@@ -86,14 +100,18 @@ export class FilePages {
     this.held.add(this.roundUp(start), this.roundDown(end));
   }
 
-  /** Whether another caller may have refilled a page of this buffered write with what it replaces. */
+  /**
+   * Whether another caller may have refilled a page of this buffered write with what it replaces. A negative caller is
+   * a handle, which threads may share. Foreign drops are too frequent to take that chance.
+   */
   mayBeRefilled(caller: number, start: number, end: number): boolean {
-    return this.filler !== caller && this.filled.overlaps(start, end);
+    return (this.filler !== caller || (caller < 0 && this.hadForeignDrop)) && this.filled.overlaps(start, end);
   }
 
   endBufferedWrite(): void {
     this.filled.clear();
     this.filler = undefined;
+    this.hadForeignDrop &&= [...this.drops].some(({ lane }) => FOREIGN_LANES.includes(lane));
   }
 
   mayHold(start: number, end: number): boolean {
@@ -101,11 +119,11 @@ export class FilePages {
   }
 
   /** Resolves when no page that is in the range now is left. */
-  async drop(start: number, end: number): Promise<void> {
+  async drop(start: number, end: number, lane: Lane = 'ordinary'): Promise<void> {
     const drops = this.dropsOver(start, end).map(({ done }) => done);
     // With no reader left, one drop of everything spares all later ones.
     if (this.held.overlaps(start, end)) {
-      drops.push(this.readers.size === 0 ? this.begin(0, Infinity, 'ordinary') : this.begin(start, end, 'ordinary'));
+      drops.push(this.readers.size === 0 ? this.begin(0, Infinity, lane) : this.begin(start, end, lane));
     }
     await Promise.all(drops);
   }
@@ -114,8 +132,7 @@ export class FilePages {
   async dropDuringWrite(start: number, end: number, writeStart: number, writeEnd: number): Promise<void> {
     const lastPage = this.roundDown(writeEnd - 1);
     const afterLastPage = lastPage + this.kernel.pageBytes;
-    const mayBeLocked = writeStart > lastPage || writeEnd < afterLastPage;
-    if (!mayBeLocked) return this.dropUrgently(start, end);
+    if (!mayLockLastPage(writeStart, writeEnd, this.kernel.pageBytes)) return this.dropUrgently(start, end);
     if (this.kernel.dropsRanges) {
       await this.dropUrgently(start, Math.min(end, lastPage));
       await this.dropUrgently(Math.max(start, afterLastPage), end);
@@ -127,11 +144,24 @@ export class FilePages {
     await this.unlessBlocked(this.begin(start, end, 'locked page'));
   }
 
-  private unlessBlocked(drop: Promise<void>): Promise<void> {
+  /** As `drop`, but it stops waiting if the drop is blocked at a time when `givesWay` says so. */
+  async dropUnless(start: number, end: number, givesWay: () => boolean): Promise<void> {
+    if (!this.mayHold(start, end)) return;
+    await this.kernel.prepareToDrop();
+    await this.unlessBlocked(this.begin(start, end, 'alone'), givesWay);
+  }
+
+  /** Resolves when the drops that are under way have ended, and those that failed have been made up for. */
+  async settled(): Promise<void> {
+    await Promise.allSettled([...this.drops].map(({ done }) => done));
+    if (this.unsure) await this.drop(0, Infinity);
+  }
+
+  private unlessBlocked(drop: Promise<void>, givesWay = () => true): Promise<void> {
     return new Promise((resolve, reject) => {
       let extensions = 0;
       const check = (): void => {
-        if (extensions++ === MAX_EXTENSIONS || !this.kernel.isOnlySlow?.()) return resolve();
+        if (givesWay() && (extensions++ === MAX_EXTENSIONS || !this.kernel.isOnlySlow?.())) return resolve();
         timer = this.clock.after(LOCKED_PAGE_PATIENCE_MS, check);
       };
       let timer = this.clock.after(LOCKED_PAGE_PATIENCE_MS, check);
@@ -147,6 +177,7 @@ export class FilePages {
   private begin(from: number, to: number, lane: Lane): Promise<void> {
     const [start, end] = this.kernel.dropsRanges ? [this.roundDown(from), this.roundUp(to)] : [0, Infinity];
     this.contested = true;
+    this.hadForeignDrop ||= FOREIGN_LANES.includes(lane);
     this.held.remove(start, end);
     const done = this.kernel.drop(this.node, start, end, lane).then(
       () => {
@@ -159,7 +190,7 @@ export class FilePages {
         throw error;
       },
     );
-    const drop = { start, end, done };
+    const drop = { start, end, lane, done };
     this.drops.add(drop);
     return done;
   }

@@ -7,7 +7,7 @@ import { codeOf, type ErrnoCode, errnoNumber } from '../os/errors.js';
 /** A notification for the device, or a file to open and close. With neither, the helper only answers. */
 export interface Call {
   /** The calls of a queue are made one at a time, so that a hung disk holds few threads. */
-  readonly queue: string;
+  readonly queue?: string;
   readonly base64?: string;
   readonly open?: { path: string; flags: number };
 }
@@ -69,5 +69,8 @@ function failWaitingRequests(): void {
   }
 }
 
-process.on('message', (order: Order) => lastByQueue.set(order.queue, carryOut(order, lastByQueue.get(order.queue))));
+process.on('message', (order: Order) => {
+  if (order.queue === undefined) void carryOut(order);
+  else lastByQueue.set(order.queue, carryOut(order, lastByQueue.get(order.queue)));
+});
 process.on('disconnect', () => KEEPERS_LOCK && void endConnectionIfAbandoned(KEEPERS_LOCK));

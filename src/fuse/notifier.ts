@@ -21,7 +21,7 @@ export class Notifier {
   constructor(private readonly copyDevice?: () => DeviceCopy) {}
 
   drop(node: NodeId, lane: Lane, how: Omit<Call, 'queue'>): Promise<void> {
-    return this.call({ queue: `${node} ${lane}`, ...how });
+    return this.call({ queue: lane === 'alone' ? undefined : `${node} ${lane}`, ...how });
   }
 
   prepare(): Promise<void> {

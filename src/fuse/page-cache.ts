@@ -13,10 +13,13 @@
 //   - reads and write-backs never wait for a drop, and nothing waits for one inside the filesystem;
 //   - a truncation never waits for one, as the kernel holds write-backs until it is answered;
 //   - a buffered write waits only so long for its last page, which the kernel may have locked until it is answered.
+//
+// aliased-pages.ts does the same for the pages of the other files that share a file's bytes.
 import { constants } from 'node:fs';
 import type { FileHandle, Filesystem, KernelCache, NodeId, OpenFile } from '../fs/filesystem.js';
 import type { Clock } from '../os/clock.js';
-import { FilePages, type PageKernel } from './file-pages.js';
+import { AliasedPages } from './aliased-pages.js';
+import { FilePages, mayLockLastPage, type PageKernel } from './file-pages.js';
 
 export type { PageKernel };
 
@@ -56,6 +59,7 @@ class Stale {
 export class PageCache implements KernelCache {
   /** A file that is missing here is not open, and its next open drops its pages. Not so after a restart. */
   private readonly files = new Map<NodeId, FilePages>();
+  private readonly aliases: AliasedPages;
   private lastExcessBytes = 0;
 
   /** `resumed`: an earlier server has served this mount, and we know neither its handles nor its pages. */
@@ -65,6 +69,7 @@ export class PageCache implements KernelCache {
     private readonly clock: Clock,
     private readonly resumed: boolean,
   ) {
+    this.aliases = new AliasedPages(fs.aliases ?? new Map(), (node) => this.known(node));
     fs.connect(this);
   }
 
@@ -76,7 +81,8 @@ export class PageCache implements KernelCache {
     const hasReaders = pages.readers.size > 0;
     // Pages speed up small reads and nothing else, but they are the cheaper way to keep their readers up to date.
     const direct = directHandles === 'some' && ((flags & O_DIRECT) !== 0 || ((flags & O_WRONLY) !== 0 && !hasReaders));
-    const keepPages = hasReaders && pages.inUse && !pages.unsure;
+    const lagsBehindAlias = pages.isDropping && this.aliases.has(node);
+    const keepPages = hasReaders && pages.inUse && !pages.unsure && !lagsBehindAlias;
     // Mapping a direct handle drops every page, and we are not told.
     if (direct || (!keepPages && pages.handles.size > 0)) pages.contested = true;
     pages.handles.add(handle);
@@ -106,6 +112,7 @@ export class PageCache implements KernelCache {
     if (write.isPageWriteBack) return this.writeBackNow(write, address);
     const pages = this.known(node);
     if (pages && (pages.unsure || this.leavesStalePages(pages, write))) return false;
+    if (this.aliases.mayHold(node, offset, offset + lengthBytes)) return false;
     if (!this.fs.writeNow(node, handle, offset, address, lengthBytes)) return false;
     if (pages && !write.isDirect) {
       pages.noteBufferedWrite(offset, offset + lengthBytes);
@@ -116,13 +123,26 @@ export class PageCache implements KernelCache {
 
   /** Resolves to the number of bytes taken. `write` must not change meanwhile. */
   async write(write: Transfer, data: Uint8Array, durable: boolean): Promise<number> {
-    const { node, handle, offset, isDirect } = write;
+    const { node, offset, isDirect } = write;
     const end = offset + data.length;
     if (write.isPageWriteBack) return this.writeBack(write, data, durable);
-    const pages = this.known(node);
-    if (!pages) return this.fs.write(node, handle, offset, data, durable);
+    const hold = !isDirect && mayLockLastPage(offset, end, this.kernel.pageBytes) ? 'last page' : 'nothing';
+    if (this.aliases.mayHold(node, offset, end)) await this.aliases.drop(node, offset, end, hold);
+    const stale = new Stale();
+    try {
+      return await this.writeOwn(write, data, durable, stale);
+    } finally {
+      if (this.aliases.has(node)) await this.aliases.drop(node, Math.min(stale.start, offset), end, hold);
+    }
+  }
 
-    const stale = staleAtFirst(pages);
+  private async writeOwn(write: Transfer, data: Uint8Array, durable: boolean, stale: Stale): Promise<number> {
+    const { node, handle, offset, isDirect } = write;
+    const end = offset + data.length;
+    const pages = this.known(node);
+    if (!pages) return this.fs.write(node, handle, offset, data, durable, stale.add);
+
+    staleAtFirst(pages, stale);
     if (!isDirect) pages.noteBufferedWrite(offset, end);
     try {
       return await this.fs.write(node, handle, offset, data, durable, stale.add);
@@ -158,6 +178,7 @@ export class PageCache implements KernelCache {
         excessBytes = this.lastExcessBytes = (this.lastExcessBytes % 2) + 1;
         dropInBackground(pages, stale.start, stale.end);
       }
+      if (this.aliases.has(node)) await this.aliases.drop(node, stale.start, sizeBytes, 'write-backs');
     }
     return excessBytes;
   }
@@ -166,15 +187,22 @@ export class PageCache implements KernelCache {
   async allocate(node: NodeId, handle: FileHandle, mode: number, offset: number, lengthBytes: number): Promise<void> {
     const pages = this.known(node);
     if (!pages) return this.fs.allocate(node, handle, mode, offset, lengthBytes);
+    const end = offset + lengthBytes;
+    if (this.aliases.mayHold(node, offset, end)) await this.aliases.drop(node, offset, end, 'nothing');
     const stale = staleAtFirst(pages);
     try {
       await this.fs.allocate(node, handle, mode, offset, lengthBytes, stale.add);
     } catch (error) {
-      stale.add(offset, offset + lengthBytes);
+      stale.add(offset, end);
       throw error;
     } finally {
-      await pages.drop(stale.start, stale.end);
+      const ofAliases = this.aliases.drop(node, Math.min(stale.start, offset), end, 'nothing');
+      await Promise.all([pages.drop(stale.start, stale.end), ofAliases]);
     }
+  }
+
+  async sync(node: NodeId): Promise<void> {
+    await Promise.all([this.fs.sync(node), this.aliases.settled(node)]);
   }
 
   async dropNode(node: NodeId): Promise<void> {
@@ -190,7 +218,9 @@ export class PageCache implements KernelCache {
 
   private writeBackNow({ node, offset, lengthBytes }: Transfer, address: number): boolean {
     try {
-      return this.fs.writeNow(node, 0, offset, address, lengthBytes);
+      if (!this.fs.writeNow(node, 0, offset, address, lengthBytes)) return false;
+      this.aliases.dropInBackground(node, offset, offset + lengthBytes);
+      return true;
     } catch {
       // It fails again in `writeBack`, which deals with that.
       return false;
@@ -204,6 +234,8 @@ export class PageCache implements KernelCache {
     } catch (error) {
       dropInBackground(this.pagesOf(node), offset, offset + data.length);
       throw error;
+    } finally {
+      this.aliases.dropInBackground(node, offset, offset + data.length);
     }
   }
 
@@ -226,8 +258,7 @@ function callerOf({ thread, handle }: Transfer): number {
 }
 
 /** A request that is sent again may have been carried out, and then shows no sign of what it changed. */
-function staleAtFirst(pages: FilePages): Stale {
-  const stale = new Stale();
+function staleAtFirst(pages: FilePages, stale = new Stale()): Stale {
   if (pages.unsure) stale.add(0, Infinity);
   return stale;
 }

@@ -65,7 +65,7 @@ const OPERATIONS = {
   punch: ({ pageCache }, { handle, sector, length }) =>
     pageCache.allocate(node, handle, 3, sector * SECTOR_BYTES, length * SECTOR_BYTES),
   seekData: async ({ fs }, { sector }) => (await fs.seek(node, sector * SECTOR_BYTES, 'data')) / SECTOR_BYTES,
-  fsync: ({ fs }, { ofDirectory }) => fs.sync(ofDirectory ? 1 : node),
+  fsync: ({ pageCache }, { ofDirectory }) => pageCache.sync(ofDirectory ? 1 : node),
   control: ({ fs }, { name, text }) => fs.write(fs.lookup(CONTROL_NODE, name).node, 0, 0, Buffer.from(text), false),
 };
 

@@ -1,6 +1,7 @@
 import { SdbcError } from '../../os/errors.js';
 import { CAPABILITIES } from '../../scsi/capabilities.js';
 import { NOCACHE, WRTHRU } from '../../sd/flags.js';
+import { fbasFor } from '../../sd/handle.js';
 import { formatOfIdentity } from '../../storage/qemu/formats.js';
 import type { Volume, Volumes } from '../volumes.js';
 import type { ControlFile } from './file.js';
@@ -74,6 +75,17 @@ export const DISK_FILES: readonly ControlFile<DiskSubject>[] = [
     },
   },
   { name: 'format', atAnyTime: true, read: ({ disk }) => formatOfIdentity(disk.info.identity) },
+  {
+    name: 'partitions',
+    atAnyTime: true,
+    read: listPartitions,
+    async write({ disk, partitions }, text) {
+      parseKeyword(text, ['rescan']);
+      if (!partitions) throw new SdbcError('EPERM', 'this mount shows no partitions; mount with --partitions');
+      await disk.life.settled();
+      await partitions.rescan();
+    },
+  },
 ];
 
 export const CAPABILITY_FILES: readonly ControlFile<DiskSubject>[] = CAPABILITIES.map((name) => ({
@@ -88,6 +100,14 @@ export const CAPABILITY_FILES: readonly ControlFile<DiskSubject>[] = CAPABILITIE
     capabilities.set(name, value);
   },
 }));
+
+/** `NUMBER FBA LENGTH TYPE LABEL`, where the label is the rest of the line. */
+function listPartitions({ partitions }: Volume): string {
+  const lines = (partitions?.all ?? []).map(({ number, startBytes, lengthBytes, type, label }) =>
+    [number, fbasFor(startBytes), fbasFor(lengthBytes), type, ...(label ? [label] : [])].join(' '),
+  );
+  return [...lines, ...(partitions?.problems ?? []).map((problem) => `# ${problem}`)].join('\n');
+}
 
 async function commandPinned(subject: DiskSubject, text: string): Promise<void> {
   const { disk, volumes } = subject;

@@ -1,19 +1,15 @@
 import type { DiskState, ModuleName } from '../../sd/interface.js';
 import { formatOfIdentity, type ImageFormat } from '../../storage/qemu/formats.js';
 import type { Buckets } from '../latency.js';
+import { entryOf } from '../partitions/disk-partitions.js';
+import type { Entry } from '../partitions/entry.js';
 import type { Mount, MountFacts } from './file.js';
 import { hintNames } from './input.js';
 import { diskStats, type FileStats, nodeStats } from './stats.js';
 
-export interface PartitionStatus {
-  readonly number: number;
+export interface PartitionStatus extends Entry {
   /** Of its file. */
   readonly name: string;
-  readonly startBytes: number;
-  readonly lengthBytes: number;
-  /** Two hexadecimal digits in an MBR, a GUID in a GPT. */
-  readonly type: string;
-  readonly label: string;
 }
 
 export interface DiskStatus {
@@ -68,8 +64,8 @@ export function statusOf({ volumes, facts }: Mount): MountStatus {
         stats: diskStats(volume),
         latency: { read: latency.read.buckets(), write: latency.write.buckets() },
         countedSinceMs: latency.sinceMs,
-        partitions: [],
-        partitionProblems: [],
+        partitions: volume.partitions?.all.map((it) => ({ ...entryOf(it), name: it.name })) ?? [],
+        partitionProblems: volume.partitions?.problems ?? [],
       };
     }),
   };

@@ -145,7 +145,7 @@ const OPERATIONS: Partial<Record<number, Operation>> = {
   [Opcode.STATFS]: now(({ fs }) => statfsOut(fs.totalBytes())),
   [Opcode.OPEN]: open,
   [Opcode.RELEASE]: now(release),
-  [Opcode.FSYNC]: later(({ fs, request }) => fs.sync(request.node)),
+  [Opcode.FSYNC]: later(({ pageCache, request }) => pageCache.sync(request.node)),
   [Opcode.FSYNCDIR]: later(({ fs, request }) => fs.sync(request.node)),
   [Opcode.POLL]: now(poll),
   [Opcode.FALLOCATE]: later(allocate),

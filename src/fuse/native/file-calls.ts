@@ -129,6 +129,10 @@ export class FileCalls {
     return this.pageCache.allocate(this.files.get(handle).node, handle, mode, offset, lengthBytes);
   }
 
+  sync(handle: FileHandle): Promise<void> {
+    return this.pageCache.sync(this.files.get(handle).node);
+  }
+
   private handleToTruncate(node: NodeId, sizeBytes: number): Awaitable<FileHandle> {
     const pid = this.binding.thread();
     if (pid !== 0) return this.files.makeOwnHandle(node, pid);
