@@ -38,7 +38,8 @@ export class Allocation {
   /** For a part of the disk. Where the data has gone that was written since the measurement is not known. */
   estimateWithin(start: number, lengthBytes: number): number {
     let bytes = lengthBytes + this.dirtyBytes + Math.max(this.addedBytes, 0);
-    for (const [from, to] of this.holes) bytes -= Math.max(Math.min(to, start + lengthBytes) - Math.max(from, start), 0);
+    for (const [from, to] of this.holes)
+      bytes -= Math.max(Math.min(to, start + lengthBytes) - Math.max(from, start), 0);
     return Math.min(Math.max(bytes, BLOCK_BYTES), lengthBytes);
   }
 

@@ -124,9 +124,9 @@ test('a disk keeps its name, and a read-only disk has read-only partitions', asy
   const box = await boxWithDisk();
   box.image('d.p1', 512);
   box.image('other', 512);
-  const { stderr } = await box.run(box.mountCommand('--partitions', '--read-only', 'd', 'd.p1', 'mnt'));
+  const { stdout } = await box.run(box.mountCommand('--partitions', '--read-only', 'd', 'd.p1', 'mnt'));
   const mount = await box.adopt();
-  expect(stderr).toMatch(/partition 1 is left out, as a disk is named/);
+  expect(stdout).toMatch(/partition 1 is left out, as a disk is named/);
   expect(await mount.get('dev/d/partitions')).toMatch(/^2 4096 2048 0c\n# partition 1 is left out/);
   await python(
     box,

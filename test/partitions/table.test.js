@@ -61,7 +61,12 @@ test.each([
 test.each([512, 4096])('a GPT with sectors of %i bytes falls back on its backup', async (sectorBytes) => {
   const box = sandbox();
   box.image('x', 4 * MIB);
-  await box.sh('printf "g\\nn\\n3\\n%s\\n%s\\nw\\n" $2 $3 | fdisk -b $1 x', sectorBytes, MIB / sectorBytes, (2 * MIB) / sectorBytes - 1);
+  await box.sh(
+    'printf "g\\nn\\n3\\n%s\\n%s\\nw\\n" $2 $3 | fdisk -b $1 x',
+    sectorBytes,
+    MIB / sectorBytes,
+    (2 * MIB) / sectorBytes - 1,
+  );
   const bytes = readFileSync(box.path('x'));
   const sound = await parse(bytes);
   expect([places(sound), sound.problems]).toEqual([[[3, 2048, 2048]], []]);
@@ -123,7 +128,16 @@ test('a label stays one line of text', async () => {
 
 test.each([
   ['an MBR', MBR, [0, 200, 399, 1099].map((sector) => [sector * 512 + 446, 16]), (bytes) => bytes],
-  ['a GPT', GPT, [[512, 23], [1024, 32], [1792, 32]], reseal],
+  [
+    'a GPT',
+    GPT,
+    [
+      [512, 23],
+      [1024, 32],
+      [1792, 32],
+    ],
+    reseal,
+  ],
 ])('whatever is done to %s, its partitions lie within the disk', async (_, script, spans, finish) => {
   const bytes = await made(script);
   const place = fc.constantFrom(...spans).chain(([at, words]) => fc.nat(words - 1).map((word) => at + 4 * word));

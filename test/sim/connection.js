@@ -5,35 +5,34 @@ import { IoVector } from '../../dist/os/io-vector.js';
 import { addressOf, copyMemory } from '../../dist/os/memory.js';
 import { fillSector, SECTOR_BYTES, valueOf } from './disk.js';
 
-const node = diskNode(1);
 const vector = new IoVector();
 
 const transferOf = ({ sector, length, ...rest }) => ({
-  node,
   offset: sector * SECTOR_BYTES,
   lengthBytes: length * SECTOR_BYTES,
   ...rest,
 });
 
 const OPERATIONS = {
-  getattr({ fs, truncatingOpens }, { thread }) {
+  getattr({ fs, truncatingOpens }, { node, thread }) {
     truncatingOpens.lookedAt(node, thread);
     return fs.getAttributes(node).sizeBytes;
   },
 
-  async open({ fs, pageCache, truncatingOpens }, { thread, flags }) {
+  async open({ fs, pageCache, truncatingOpens }, { node, thread, flags }) {
     const file = await fs.open(node, flags);
     truncatingOpens.opened(node, file.handle, flags, thread);
     return { handle: file.handle, ...pageCache.opened(node, file, flags) };
   },
 
-  release({ fs, pageCache, truncatingOpens }, { handle }) {
+  release({ fs, pageCache, truncatingOpens }, { node, handle }) {
     pageCache.released(node, handle);
     truncatingOpens.released(handle);
     fs.release(node, handle);
   },
 
   async read({ fs, pageCache }, request) {
+    const { node } = request;
     const read = transferOf(request);
     const bytes = new Uint8Array(read.lengthBytes);
     const send = () => {
@@ -56,22 +55,24 @@ const OPERATIONS = {
     if (durable || !pageCache.writeNow(write, addressOf(bytes))) await pageCache.write(write, bytes, durable);
   },
 
-  async setSize({ fs, pageCache, truncatingOpens }, { thread, handle, sizeBytes }) {
+  async setSize({ fs, pageCache, truncatingOpens }, { node, thread, handle, sizeBytes }) {
     const truncator = handle ?? truncatingOpens.handleFor(node, sizeBytes, thread);
     const excessBytes = await pageCache.truncate(node, truncator, sizeBytes);
     return fs.getAttributes(node).sizeBytes + excessBytes;
   },
 
-  punch: ({ pageCache }, { handle, sector, length }) =>
+  punch: ({ pageCache }, { node, handle, sector, length }) =>
     pageCache.allocate(node, handle, 3, sector * SECTOR_BYTES, length * SECTOR_BYTES),
-  seekData: async ({ fs }, { sector }) => (await fs.seek(node, sector * SECTOR_BYTES, 'data')) / SECTOR_BYTES,
-  fsync: ({ pageCache }, { ofDirectory }) => pageCache.sync(ofDirectory ? 1 : node),
+  seekData: async ({ fs }, { node, sector }) => (await fs.seek(node, sector * SECTOR_BYTES, 'data')) / SECTOR_BYTES,
+  fsync: ({ pageCache }, { node, ofDirectory }) => pageCache.sync(ofDirectory ? 1 : node),
   control: ({ fs }, { name, text }) => fs.write(fs.lookup(CONTROL_NODE, name).node, 0, 0, Buffer.from(text), false),
 };
 
 export class Connection {
   #unanswered = new Set();
   #server;
+  /** The kernel's side of each file, by node. */
+  files = new Map();
 
   constructor(world) {
     this.world = world;
@@ -87,7 +88,7 @@ export class Connection {
 
   request(operation, fields) {
     return new Promise((resolve, reject) => {
-      const request = { operation, fields, resolve, reject };
+      const request = { operation, fields: { node: diskNode(1), ...fields }, resolve, reject };
       this.#unanswered.add(request);
       this.#deliver(request);
     });

@@ -1,6 +1,7 @@
 // Linux's side of one FUSE file: its page cache, its locks, and the order in which it takes each step of a call.
 // It follows fs/fuse/file.c and dir.c. A thread may be held up between any two steps.
 import { constants } from 'node:fs';
+import { diskNode } from '../../dist/fs/nodes.js';
 import { Connection } from './connection.js';
 import { SECTOR_BYTES } from './disk.js';
 
@@ -35,9 +36,10 @@ export class Kernel {
   /** Write-backs wait for this during a change of size. */
   #resizing;
 
-  constructor(world) {
-    this.world = world;
-    this.connection = new Connection(world);
+  /** A second file shares the connection of the first. */
+  constructor(world, node = diskNode(1), connection = new Connection(world)) {
+    Object.assign(this, { world, node, connection });
+    connection.files.set(node, this);
   }
 
   pageKernelFor(process) {
@@ -47,9 +49,9 @@ export class Kernel {
       dropsAfterDirectWrites: false,
       dropsRanges: true,
       prepareToDrop: async () => {},
-      drop: async (_node, start, end) => {
+      drop: async (node, start, end) => {
         await process.sleep(this.world.chance.pick(0.05, 1, 40));
-        await this.#invalidate(start / SECTOR_BYTES, end / SECTOR_BYTES);
+        await this.connection.files.get(node).#invalidate(start / SECTOR_BYTES, end / SECTOR_BYTES);
       },
     };
   }
@@ -146,7 +148,7 @@ export class Kernel {
   }
 
   #ask(operation, fields) {
-    return this.connection.request(operation, fields);
+    return this.connection.request(operation, { node: this.node, ...fields });
   }
 
   async #heldUp() {

@@ -1,7 +1,8 @@
 import { expect, onTestFinished, test } from 'vitest';
 import { mount } from './mount.js';
+import { partition } from './partition.js';
 import { simulate } from './run.js';
-import { mountRules } from './sabotage.js';
+import { mountRules, partitionRules } from './sabotage.js';
 
 test('600 schedules of programs, restarts and faults on a whole mount show no wrong byte', async () => {
   const { failure, counts } = await simulate(mount, 1, 600);
@@ -21,5 +22,18 @@ test.each(Object.keys(mountRules))('the simulation fails without the rule that %
   const [violation, remove] = mountRules[rule];
   onTestFinished(remove());
   const { failure } = await simulate(mount, 1, 2000, violation);
+  expect(failure?.violation).toMatch(violation);
+});
+
+test('schedules on a partition and its disk show no wrong byte and no deadlock', async () => {
+  const { failure, counts } = await simulate(partition, 1, Number(process.env.SDBC_SCHEDULES ?? 150));
+  expect(failure).toBeUndefined();
+  for (const what of ['server kill', 'mapped store', 'skipped range']) expect(counts[what], what).toBeGreaterThan(30);
+}, 600_000);
+
+test.each(Object.keys(partitionRules))('those on a partition fail without the rule that %s', async (rule) => {
+  const [violation, remove] = partitionRules[rule];
+  onTestFinished(remove());
+  const { failure } = await simulate(partition, 1, 2000, violation);
   expect(failure?.violation).toMatch(violation);
 });

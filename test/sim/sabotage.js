@@ -5,6 +5,7 @@ import { Pass } from '../../dist/cache/pass.js';
 import { MountDisks } from '../../dist/daemon/mount-disks.js';
 import { MountTree } from '../../dist/fs/mount-tree.js';
 import { Volumes } from '../../dist/fs/volumes.js';
+import { AliasedPages } from '../../dist/fuse/aliased-pages.js';
 import { FilePages } from '../../dist/fuse/file-pages.js';
 import { PageCache } from '../../dist/fuse/page-cache.js';
 import { TruncatingOpens } from '../../dist/fuse/truncating-opens.js';
@@ -115,4 +116,13 @@ export const mountRules = {
     WRONG_DATA,
     () => replace(FilePages.prototype, 'mayBeRefilled', () => false),
   ],
+};
+
+export const partitionRules = {
+  'a change drops the pages of aliases': [WRONG_DATA, () => replace(AliasedPages.prototype, 'drop', async () => {})],
+  'msync waits for the drops of its write-backs': [
+    WRONG_DATA,
+    () => replace(AliasedPages.prototype, 'settled', async () => {}),
+  ],
+  'one of two writers gives way': [/hang/, () => replace(AliasedPages.prototype, 'givesWay', () => false)],
 };

@@ -12,16 +12,21 @@ export class Supervisor {
   /** The one that is serving, if any. */
   server;
 
-  constructor(machine, disk, kernel, module) {
-    Object.assign(this, { machine, disk, kernel, module });
+  constructor(machine, disk, kernel, module, partitions = false) {
+    Object.assign(this, { machine, disk, kernel, module, partitions });
   }
 
   async start() {
-    const { machine, disk, kernel } = this;
+    const { machine, disk, kernel, partitions } = this;
     const settings = this.#settings && JSON.parse(this.#settings);
     const process = machine.start({ resume: settings !== undefined }).boot({ module: settings?.module ?? this.module });
     const handles = new HandleTable(this.#handleMemory);
-    const volumes = new Volumes(process.sd, { faults: false, handles, storageFor: () => disk.storageFor(process) });
+    const volumes = new Volumes(process.sd, {
+      faults: false,
+      handles,
+      partitions,
+      storageFor: () => disk.storageFor(process),
+    });
     const start = { config: { images: [{ name: disk.name, path: disk.name }] }, settings };
     const record = async (latest) => void (process.alive && (this.#settings = JSON.stringify(latest)));
     const disks = new MountDisks(start, process, volumes, { releaseAllBut() {} }, process.reporter, record);

@@ -80,8 +80,7 @@ export function operationsFor(calls: FileCalls, onError: ErrorListener): Operati
       settle(done, () => calls.read(handle, buffer, lengthBytes, Number(offset)), done),
     write: (_: string, handle: FileHandle, data: Buffer, _lengthBytes: number, offset: Wide, done: Done) =>
       settle(done, () => calls.write(handle, data, Number(offset)), done),
-    fsync: (_: string, _dataOnly: boolean, handle: FileHandle, done: Done) =>
-      answer(done, () => calls.sync(handle)),
+    fsync: (_: string, _dataOnly: boolean, handle: FileHandle, done: Done) => answer(done, () => calls.sync(handle)),
     fsyncdir: (path: string, _dataOnly: boolean, _handle: FileHandle, done: Done) =>
       answer(done, () => fs.sync(files.nodeAt(path))),
     truncate: (path: string, size: Wide, done: Done) => answer(done, () => calls.truncateAt(path, Number(size))),
