@@ -17,6 +17,7 @@ import type { SdEvent } from '../sd/events.js';
 import type { MountConfig } from './config.js';
 import type { LazyLog, Logger } from './log.js';
 import type { ServerStart } from './messages.js';
+import { mountSourceOf } from './mount-source.js';
 import { MountStorage } from './mount-storage.js';
 import { MountDisks } from './mount-disks.js';
 import type { PairMaker } from './pairing.js';
@@ -127,7 +128,8 @@ export class Server {
       if (kernel.canResume) resumeMinor = kernel.protocolMinor;
     } else {
       const { mountNative } = await import('../fuse/native/index.js');
-      ({ closed } = await mountNative(this.tree, { mountpoint, allowOther, onError }));
+      const source = mountSourceOf(this.config);
+      ({ closed } = await mountNative(this.tree, { mountpoint, allowOther, source, onError }));
     }
     this.mountDevice = this.start.device ?? findMount(mountpoint)?.device;
     try {

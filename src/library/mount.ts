@@ -15,7 +15,7 @@ import type { Mount, MountDisk, MountImage, MountOptions } from './options.js';
 import { ProgramMount } from './program-mount.js';
 
 export async function mountInProgram(disks: readonly MountDisk[], at: string, options: MountOptions): Promise<Mount> {
-  if (!Array.isArray(disks as unknown) || typeof at !== 'string' || at === '') {
+  if (!Array.isArray(disks) || typeof at !== 'string' || at === '') {
     throw new SdbcError('EINVAL', 'mount takes an array of disks, and then the path of a directory');
   }
   // libfuse's bindings serve one mount in a process, and then keep that process from ending.
@@ -24,7 +24,7 @@ export async function mountInProgram(disks: readonly MountDisk[], at: string, op
   const { readOnly = false, partitions = false, allowOther = false } = options;
 
   const custom = new Map<string, Storage>();
-  const images = disks.map((disk): ImageArgument => {
+  const images = disks.map((disk: MountDisk): ImageArgument => {
     if (!isCustom(disk)) return imageArgument(typeof disk === 'string' || isUrl(disk) ? { path: disk } : disk);
     custom.set(disk.name, customStorage(disk, readOnly));
     return { name: checkName(disk.name), path: disk.name };

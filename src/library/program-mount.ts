@@ -5,6 +5,7 @@ import { createSafeStore, destroy, placesFor, type StoreFile } from '../cache/st
 import type { MountConfig } from '../daemon/config.js';
 import { LazyLog, type LogTarget, openLog } from '../daemon/log.js';
 import { type Failure, failureOf, PROTOCOL_VERSION, type ServerStart } from '../daemon/messages.js';
+import { mountSourceOf } from '../daemon/mount-source.js';
 import type { PairMaker } from '../daemon/pairing.js';
 import { Server } from '../daemon/server.js';
 import type { Stopper } from '../daemon/stopper.js';
@@ -85,7 +86,7 @@ export class ProgramMount {
     const result = (this.resultFd = createResultFile(config));
     tryLockFile(result);
     if (config.safeStore) this.store = createSafeStore(placesFor(stateDir), cacheBytes, { mountpoint }, onNotice);
-    this.fuseFd = await mountFuseDevice(mountpoint, { allowOther });
+    this.fuseFd = await mountFuseDevice(mountpoint, { allowOther, source: mountSourceOf(config) });
     this.device = findMount(mountpoint)?.device;
 
     const link: SupervisorLink = {
