@@ -23,7 +23,11 @@ export class PeerImage {
 
   /** The peer says that it owns the disk. */
   async note({ holdId }: GenerationRecord): Promise<void> {
-    if (holdId !== this.seen?.holdId) this.seen = { holdId, info: await this.disk.storage.describe(), wasTried: false };
+    if (holdId === this.seen?.holdId) return;
+    const { storage } = this.disk;
+    this.seen = { holdId, info: await storage.describe(), wasTried: false };
+    // A connection kept from that look could keep the peer from its server.
+    void storage.close?.();
   }
 
   /** This node has taken the record, which was `former` until then. */
