@@ -191,3 +191,14 @@ test('a program’s mount pairs with the command’s, and takes its disk over', 
   await waitFor('the takeover', async () => (await box.run(['head', '-c4', 'mnt/disk.img'])).stdout === 'new\n');
   await host.run('mounted.unmount()');
 });
+
+test('the partitions of an own disk are files', async () => {
+  const box = await prepared();
+  await box.sh('echo start=8,size=16 | sfdisk -q own.bin');
+  const host = program(box);
+  await host.run('start([own], { partitions: true })');
+  const seen = await box.sh('echo new 1<> mnt/own.p1; stat -c %s mnt/own.p1; findmnt -no SOURCE mnt');
+  expect(seen).toBe('8192\nown\n');
+  await host.run('mounted.unmount()');
+  expect(await box.sh('tail -c +4097 own.bin | head -c 4')).toBe('new\n');
+});
