@@ -42,7 +42,7 @@ test('too many extents lose their gaps, and nothing else', () => {
 });
 
 describe('drops', () => {
-  function rig({ resumed = false, write = async () => 0 } = {}) {
+  function rig({ resumed = false, write = async () => 0, aliases } = {}) {
     const drops = [];
     const timers = [];
     const kernel = {
@@ -53,7 +53,7 @@ describe('drops', () => {
       prepareToDrop: async () => {},
     };
     const clock = { after: (_, action) => timers.push(action) && { cancel() {} } };
-    const fs = { connect() {}, isDisk: () => true, writeNow: () => true, write };
+    const fs = { connect() {}, isDisk: () => true, writeNow: () => true, write, aliases };
     const cache = new PageCache(fs, kernel, clock, resumed);
     return {
       cache,
@@ -95,6 +95,20 @@ describe('drops', () => {
     drops[1].finish();
     await turn();
     expect([answered, cache.writeNow(direct, 0)]).toEqual([3, true]);
+  });
+
+  test('after a drop for an alias, unknown threads that share a handle are not taken for one', async () => {
+    const { cache, drops, open } = rig({
+      aliases: new Map([[256, [{ node: NODE, startBytes: 0, lengthBytes: PAGE }]]]),
+    });
+    const own = transfer(1, 0);
+    open(1, O_RDWR);
+    cache.reading(own);
+    const writing = cache.write({ ...direct, node: 256 }, data, false);
+    drops[0].finish();
+    await writing;
+    cache.reading(own);
+    expect(cache.writeNow(own, 0)).toBe(false);
   });
 
   test('a direct write that fails drops its pages', async () => {

@@ -1,6 +1,7 @@
 // Partitions as files of a real mount.
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
+import { mirroring, twoNodes } from '../mirror/rig.js';
 import { MIB } from '../support/bytes.js';
 import { isolate } from '../support/namespace.js';
 import { outputOf, waitFor } from '../support/run.js';
@@ -136,6 +137,19 @@ fails("EROFS", os.open, "mnt/d.p2", os.O_WRONLY)
 fails("EEXIST", control, "open", "d.p2=" + os.path.abspath("other"))
 `,
   );
+});
+
+test('the survivor of a pair shows the partitions that the owner made, and their data', async () => {
+  const { box, a, b } = await twoNodes();
+  box.image('disk.img', 4 * MIB);
+  for (const node of [a, b]) await node.start({}, ['--partitions', 'disk.img']);
+  await mirroring(a, b);
+  await box.sh('echo 2048,2048 | sfdisk -q "$1"', a.disk());
+  await a.mount.set('dev/disk.img/partitions', 'rescan');
+  await box.sh('printf hello > "$1"', a.disk('disk.img.p1'));
+  await a.die();
+  await b.shows('dev/disk.img/partitions', '1 2048 2048 83');
+  expect(await box.sh('head -c 5 "$1"', b.disk('disk.img.p1'))).toBe('hello');
 });
 
 test.each(['raw', 'qcow2'])('an ordinary user makes, fills and checks filesystems in a %s image', async (format) => {

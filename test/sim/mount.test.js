@@ -25,8 +25,8 @@ test.each(Object.keys(mountRules))('the simulation fails without the rule that %
   expect(failure?.violation).toMatch(violation);
 });
 
-test('schedules on a partition and its disk show no wrong byte and no deadlock', async () => {
-  const { failure, counts } = await simulate(partition, 1, Number(process.env.SDBC_SCHEDULES ?? 150));
+test('150 schedules on a partition and its disk show no wrong byte and no deadlock', async () => {
+  const { failure, counts } = await simulate(partition, 1, 150);
   expect(failure).toBeUndefined();
   for (const what of ['server kill', 'mapped store', 'skipped range']) expect(counts[what], what).toBeGreaterThan(30);
 }, 600_000);
