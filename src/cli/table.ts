@@ -91,7 +91,7 @@ export const createOptions = {
     respell: respellFormat,
     summary: 'The format to make (default: the one that its extension names, or raw)',
   },
-  'key-file': { value: 'FILE', summary: 'Holds the passphrase of a new luks image' },
+  'key-file': { value: 'FILE', summary: 'Holds the passphrase of a new luks or encrypted qcow2 image' },
 } as const satisfies Options;
 
 export const recoverOptions = {

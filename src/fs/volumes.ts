@@ -151,7 +151,8 @@ export class Volumes {
       const namesake = this.byName.get(name);
       if (namesake?.disk.storage.path === path && isRemote(path)) return namesake;
       const { storage, faults } = this.storageFor(image, namesake?.disk.info.identity);
-      if (namesake && !isOneImage(namesake.disk.info, await storage.describe())) throw taken();
+      if (namesake && !isOneImage(namesake.disk.info, await storage.describe().finally(() => storage.close?.())))
+        throw taken();
       if (namesake) return namesake;
 
       const disk = await this.sd.descriptors.open(storage);

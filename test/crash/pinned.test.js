@@ -98,9 +98,9 @@ test('the next attach pins saved data while the disk still fails, and retries it
   expected.set(PATCH, PATCH_AT);
   const mount = await mountFaulty(box, image, 'mnt');
   await restartServer(mount);
+  await expectContent(mount.disk(), expected);
   expect(await mount.get('dev/disk.img/state')).toBe('failed');
   expect((await mount.stats()).pinnedBytes).toBe(PATCH.length);
-  await expectContent(mount.disk(), expected);
   expect(savedFiles(box)).toHaveLength(1);
 
   await box.sh('rm full/filler');

@@ -93,7 +93,7 @@ export const CAPABILITY_FILES: readonly ControlFile<DiskSubject>[] = CAPABILITIE
   read: ({ disk }) => String(disk.attachedDevice().getCapability(name)),
   write({ disk, capabilities }, text) {
     const value = parseInteger(text);
-    if (value === undefined) throw nonsense(text, 'an integer');
+    if (value === undefined) throw nonsense(text, 'an integer, or a size such as 64K');
     disk.attachedDevice().setCapability(name, value);
     // They are set again in the order of their last change, since one may limit another.
     capabilities.delete(name);

@@ -82,9 +82,12 @@ export class FileSource implements Source {
     return this.options.locate?.() ?? this.path;
   }
 
-  private passphrases(): Promise<string[]> {
-    const { keyFile } = this.options;
-    if (keyFile !== undefined) return readPassphrases(keyFile);
+  private async passphrases(): Promise<string[]> {
+    const { keyFile, checkDependency } = this.options;
+    if (keyFile !== undefined) {
+      await checkDependency?.(keyFile);
+      return readPassphrases(keyFile);
+    }
     const cure = 'give --key-file with its passphrase, or --format raw to take its bytes as they are';
     throw new SdbcError('EACCES', `image ${quote(this.path)} is encrypted: ${cure}`);
   }
