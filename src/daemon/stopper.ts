@@ -96,8 +96,8 @@ export class Stopper {
   /** Returns the first failure. */
   private async drain(patienceMs: number): Promise<Failure | undefined> {
     const volumes = this.volumes.all().filter(({ disk }) => this.volumes.sd.info(disk.cd).state !== 'detached');
-    const drains = volumes.map(({ name, disk, file }) =>
-      whileProgressing(disk, patienceMs, file.sync()).then(
+    const drains = volumes.map(({ name, disk }) =>
+      whileProgressing(disk, patienceMs, disk.flush()).then(
         () => undefined,
         (error) => ({ ...failureOf(error), message: `${quote(name)} is not written out: ${messageOf(error)}` }),
       ),

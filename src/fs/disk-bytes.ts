@@ -4,7 +4,7 @@ import { addressOf } from '../os/memory.js';
 import { FBA_BYTES } from '../scsi/block-device.js';
 import { BLOCK_BYTES } from '../sd/blocks.js';
 import type { Disk } from '../sd/disk.js';
-import { PINNABLE, RDBUF, RDWRBUF, WRBUF, WRTHRU } from '../sd/flags.js';
+import { PINNABLE, RDBUF, RDWRBUF, SYNCED, WRBUF } from '../sd/flags.js';
 import { fbasFor, Handle } from '../sd/handle.js';
 import type { SdLayer } from '../sd/sd.js';
 import { MAX_TRANSFER_BYTES, type ReadReply } from './filesystem.js';
@@ -73,7 +73,7 @@ export class DiskBytes {
       const bytes = Math.min(endOf(handle), end) - at;
       try {
         handle.copyIn(at, bytes, addressOf(data) + at - offset);
-        await this.sd.write(handle, handle.fba, handle.lengthFbas, durable ? WRTHRU : 0);
+        await this.sd.write(handle, handle.fba, handle.lengthFbas, durable ? SYNCED : 0);
       } finally {
         this.sd.freeBuf(handle);
       }
@@ -99,7 +99,7 @@ export class DiskBytes {
     // The image knows its holes only once it has all the data.
     const known =
       disk.stats.dirtyBytes === 0 ||
-      (await disk.flush().then(
+      (await disk.sync().then(
         () => true,
         () => false,
       ));

@@ -141,7 +141,7 @@ export class DiskFile {
   }
 
   sync(): Promise<void> {
-    return this.disk.flush();
+    return this.disk.sync();
   }
 
   async truncate(handle: FileHandle, sizeBytes: number, onZero?: ZeroListener): Promise<void> {

@@ -5,6 +5,7 @@
 import type { SealedPage } from '../cache/page-store.js';
 import { waitAtMost } from '../os/clock.js';
 import { messageOf, quote, SdbcError, toSdbcError } from '../os/errors.js';
+import { systemFiles } from '../os/local-files.js';
 import type { BlockDevice } from '../scsi/block-device.js';
 import type { DirtyBlock } from '../sd/blocks.js';
 import type { Disk } from '../sd/disk.js';
@@ -12,6 +13,7 @@ import type { DiskIo } from '../sd/disk-io.js';
 import { ImageLost, Loss } from '../storage/loss.js';
 import { disconnect, type Connected } from './connect.js';
 import type { Entry } from '../cache/store/entry.js';
+import { LayerStack } from './layers/stack.js';
 import type { Leftover } from './leftover.js';
 import type { OwnedDisk } from './ownership.js';
 import { Judge } from './judge.js';
@@ -27,8 +29,6 @@ export type { RecoveryOptions, Reporter } from './options.js';
 const SAMPLES_PATIENCE_MS = 10_000;
 
 export class Attachment {
-  /** As the modules get it. */
-  readonly device: BlockDevice;
   owned: OwnedDisk | undefined;
   /** A writable disk's own. */
   entry: Entry | undefined;
@@ -36,6 +36,7 @@ export class Attachment {
   leftovers: Leftover[];
   private readonly keeper: FingerprintKeeper;
   private readonly judge: Judge;
+  private readonly layers: LayerStack;
 
   constructor(
     readonly disk: Disk,
@@ -43,10 +44,23 @@ export class Attachment {
     private readonly options: RecoveryOptions,
   ) {
     this.keeper = new FingerprintKeeper(disk, connected.device, connected.info);
-    this.device = new FingerprintedDevice(connected.device, this.keeper);
+    this.layers = new LayerStack(new FingerprintedDevice(connected.device, this.keeper));
     this.judge = new Judge(disk, connected.device, options);
     connected.guard.keeper = this.keeper;
     this.leftovers = connected.found.leftovers;
+  }
+
+  /** As the modules get it. */
+  get device(): BlockDevice {
+    return this.layers.device;
+  }
+
+  /** Once the disk is known to be ours. */
+  openLayers(): Promise<void> {
+    const { disk, keeper, judge, options } = this;
+    const { files = systemFiles } = options;
+    const isShared = this.owned !== undefined;
+    return this.layers.open({ disk, image: this.connected.device, keeper, judge, options, files, isShared });
   }
 
   /** `entry` is this disk's from an earlier server, which left `pages` dirty. Before anything is written. */
@@ -91,12 +105,14 @@ export class Attachment {
 
   /** Resolves to the disk's refusal, if any. */
   async writeOut(blocks: readonly DirtyBlock[]): Promise<SdbcError | undefined> {
+    await this.layers.start();
     if (blocks.length === 0) return undefined;
     const { reporter } = this.options;
     const totalBytes = bytesOf(blocks);
     let doneBytes = 0;
     try {
       await replay(blocks, this.device, (bytes) => reporter.progress?.((doneBytes += bytes), totalBytes));
+      await this.disk.writeLog?.drain();
     } catch (error) {
       for (const leftover of this.leftovers) leftover.inUse = true;
       return toSdbcError(error);
@@ -149,6 +165,7 @@ export class Attachment {
   /** The module has let go, or never had the disk. */
   async close(): Promise<void> {
     const { owned, entry, keeper } = this;
+    await this.layers.stop();
     await owned?.end();
     if (entry) {
       keeper.drop(entry);
@@ -156,6 +173,7 @@ export class Attachment {
     }
     await disconnect(this.disk, this.connected.device, async () => {
       const atRest = await keeper.close();
+      await this.layers.close(atRest);
       for (const leftover of this.leftovers) {
         leftover.inUse ||= !atRest;
         leftover.close();

@@ -45,6 +45,10 @@ export class FingerprintKeeper {
     if (info.modifiedMs !== undefined) this.times = new OwnTimes(info.modifiedMs, info.hasLooseTimes === true);
   }
 
+  get hasTimes(): boolean {
+    return this.times !== undefined;
+  }
+
   /** The entry's data belongs on the image as it is now, and its witnesses are true. */
   keep(entry: Entry): void {
     // Its owner's writes may not have shown yet.

@@ -1,88 +1,31 @@
-import {
-  FBA_BYTES,
-  type BlockDevice,
-  type Extent,
-  type Geometry,
-  type ResetScope,
-  type Segments,
-} from '../scsi/block-device.js';
+import { FBA_BYTES, type BlockDevice, type Segments } from '../scsi/block-device.js';
+import { ForwardingDevice } from '../scsi/forwarding-device.js';
 import { lengthOf } from '../scsi/segments.js';
 import type { FingerprintKeeper } from './fingerprint.js';
 
-/** The device as the modules get it: every change goes through the keeper. */
-export class FingerprintedDevice implements BlockDevice {
-  readonly readOnly: boolean;
-
+/** The image as all who write get it: every change goes through the keeper. */
+export class FingerprintedDevice extends ForwardingDevice {
   constructor(
-    private readonly device: BlockDevice,
+    image: BlockDevice,
     private readonly keeper: FingerprintKeeper,
   ) {
-    this.readOnly = device.readOnly;
+    super(image);
   }
 
-  get sizeBytes(): number {
-    return this.device.sizeBytes;
+  override write(fba: number, data: Segments, durable: boolean): Promise<void> {
+    const write = (): Promise<void> => this.beneath.write(fba, data, durable);
+    return this.keeper.aroundWrite(fba, lengthOf(data) / FBA_BYTES, durable, write, data);
   }
 
-  get sectorBytes(): number {
-    return this.device.sectorBytes;
+  override sync(): Promise<void> {
+    return this.keeper.aroundSync(() => this.beneath.sync());
   }
 
-  get geometry(): Geometry | undefined {
-    return this.device.geometry;
+  override zero(fba: number, lengthFbas: number): Promise<void> {
+    return this.keeper.aroundWrite(fba, lengthFbas, false, () => this.beneath.zero(fba, lengthFbas));
   }
 
-  read(fba: number, data: Segments): Promise<void> {
-    return this.device.read(fba, data);
-  }
-
-  readNow(fba: number, data: Segments): boolean {
-    return this.device.readNow?.(fba, data) ?? false;
-  }
-
-  write(fba: number, data: Segments, durable: boolean): Promise<void> {
-    return this.keeper.aroundWrite(
-      fba,
-      lengthOf(data) / FBA_BYTES,
-      durable,
-      () => this.device.write(fba, data, durable),
-      data,
-    );
-  }
-
-  sync(): Promise<void> {
-    return this.keeper.aroundSync(() => this.device.sync());
-  }
-
-  zero(fba: number, lengthFbas: number): Promise<void> {
-    return this.keeper.aroundWrite(fba, lengthFbas, false, () => this.device.zero(fba, lengthFbas));
-  }
-
-  grow(sizeBytes: number): Promise<void> {
-    return this.keeper.aroundGrow(sizeBytes, () => this.device.grow(sizeBytes));
-  }
-
-  extentAt(fba: number): Promise<Extent> {
-    return this.device.extentAt(fba);
-  }
-
-  mayStillWrite(fba: number, lengthFbas: number): boolean {
-    return this.device.mayStillWrite(fba, lengthFbas);
-  }
-
-  getCapability(name: string): number {
-    return this.device.getCapability(name);
-  }
-
-  setCapability(name: string, value: number): void {
-    this.device.setCapability(name, value);
-  }
-
-  reset(scope: ResetScope): Promise<void> {
-    return this.device.reset(scope);
-  }
-
-  close(): Promise<void> {
-    return this.device.close();
+  override grow(sizeBytes: number): Promise<void> {
+    return this.keeper.aroundGrow(sizeBytes, () => this.beneath.grow(sizeBytes));
   }
 }

@@ -3,11 +3,9 @@ import type { Entry } from '../cache/store/entry.js';
 import { waitAtMost } from '../os/clock.js';
 import { SdbcError } from '../os/errors.js';
 import type { BlockDevice } from '../scsi/block-device.js';
-import type { DirtyBlock } from '../sd/blocks.js';
 import type { Disk } from '../sd/disk.js';
 import { compareImages, isInodeNumber } from '../storage/identity.js';
 import { isRemote } from '../storage/kinds.js';
-import { leastSizeFor } from './replay.js';
 import { checkWitnesses } from './witnesses.js';
 
 export const REPLACED = 'has been replaced';
@@ -18,18 +16,16 @@ const UNREADABLE = 'cannot be read, and may have been replaced';
 
 const RESTART_PATIENCE_MS = 2000;
 
-type Blocks = readonly Pick<DirtyBlock, 'block' | 'mask'>[];
-
-/** What has happened to the image since a dead mount left `blocks`, or nothing. */
+/** What has happened to the image since a dead mount left data that needs an image of `leastSizeBytes`, or nothing. */
 export async function changeSinceLeft(
   entry: Entry,
-  blocks: Blocks,
+  leastSizeBytes: number,
   { info }: Disk,
   device: BlockDevice,
 ): Promise<string | undefined> {
   const match = compareImages(entry.read(), info);
   if (match === 'other') return REPLACED;
-  const resized = changeOfSize(entry, blocks, device, match === 'possible');
+  const resized = changeOfSize(entry, leastSizeBytes, device, match === 'possible');
   if (resized) return resized;
   if (info.modifiedMs !== undefined && !entry.explains(info.modifiedMs)) return WRITTEN;
   const witnesses = await checkWitnesses(entry, device);
@@ -43,14 +39,14 @@ export async function changeSinceLeft(
  */
 export async function changeSinceRestart(
   entry: Entry,
-  blocks: Blocks,
+  leastSizeBytes: number,
   disk: Disk,
   device: BlockDevice,
 ): Promise<string | undefined> {
   const { info } = disk;
   const match = compareImages(entry.read(), info);
   if (match === 'other') return REPLACED;
-  const resized = changeOfSize(entry, blocks, device, match === 'possible');
+  const resized = changeOfSize(entry, leastSizeBytes, device, match === 'possible');
   if (resized || (match === 'same' && !isRemote(info.identity))) return resized;
   const witnesses = await waitAtMost(disk.node.clock, RESTART_PATIENCE_MS, checkWitnesses(entry, device));
   if (witnesses === 'differ') return WRITTEN;
@@ -60,7 +56,12 @@ export async function changeSinceRestart(
   throw new SdbcError('EAGAIN', `${disk.label} ${UNREADABLE}; mend its storage`);
 }
 
-function changeOfSize(entry: Entry, blocks: Blocks, { sizeBytes }: BlockDevice, isWeak: boolean): string | undefined {
-  if (sizeBytes < entry.sizeBytes || sizeBytes < leastSizeFor(blocks)) return SHRUNK;
+function changeOfSize(
+  entry: Entry,
+  leastSizeBytes: number,
+  { sizeBytes }: BlockDevice,
+  isWeak: boolean,
+): string | undefined {
+  if (sizeBytes < entry.sizeBytes || sizeBytes < leastSizeBytes) return SHRUNK;
   return isWeak && !entry.explainsSize(sizeBytes) && !isInodeNumber(entry.read().identity) ? GROWN : undefined;
 }

@@ -19,8 +19,22 @@ import type { Disk } from '../sd/disk.js';
 import { changeSinceLeft, changeSinceRestart, REPLACED } from './image-change.js';
 import type { Leftover } from './leftover.js';
 import { choicesFor, commandFor, type RecoveryOptions } from './options.js';
-import { bytesOf } from './replay.js';
+import { bytesOf, leastSizeFor } from './replay.js';
 import type { LeftoverSearch } from './search.js';
+
+/** What an earlier mount left for a disk. */
+export interface LeftData {
+  readonly path: string;
+  readonly entry: Entry;
+  /** Of what is intact. */
+  readonly bytes: number;
+  /** The size of the smallest image that has a place for it all. */
+  readonly leastSizeBytes: number;
+  /** In words, if any of it is damaged. */
+  readonly damage?: string;
+}
+
+type Verdict = { readonly action: 'drop' } | { readonly action: 'write'; readonly hasImageChanged: boolean };
 
 export type Ruling =
   | { readonly action: 'none' | 'drop' }
@@ -33,7 +47,7 @@ export class Judge {
     private readonly options: RecoveryOptions,
   ) {}
 
-  refuseUnreadable({ unreadable }: LeftoverSearch): void {
+  refuseUnreadable({ unreadable }: Pick<LeftoverSearch, 'unreadable'>): void {
     const { disk, options } = this;
     for (const { path, reason } of unreadable) {
       if (options.doubtful !== 'discard') {
@@ -45,18 +59,31 @@ export class Judge {
     }
   }
 
-  async ruleOn(leftover: Leftover): Promise<Ruling> {
+  async ruleOn({ store, cd, entry, path }: Leftover): Promise<Ruling> {
+    const { pages, damaged } = store.survey(cd);
+    if (pages.length + damaged === 0) return { action: 'none' };
+    const blocks = store.blocksOf(pages);
+    const damage = damaged > 0 ? `${damaged} blocks fail their checks` : undefined;
+    const ruling = await this.ruleOnData({
+      path,
+      entry,
+      bytes: bytesOf(blocks),
+      leastSizeBytes: leastSizeFor(blocks),
+      damage,
+    });
+    return ruling.action === 'write' ? { ...ruling, blocks } : ruling;
+  }
+
+  /** The rules themselves, whatever holds the data. */
+  async ruleOnData({ path, entry, bytes, leastSizeBytes, damage }: LeftData): Promise<Verdict> {
     const { disk, device, options } = this;
     const { doubtful = 'refuse', reporter } = options;
-    const { pages, damaged } = leftover.store.survey(leftover.cd);
-    if (pages.length + damaged === 0) return { action: 'none' };
-    const blocks = leftover.store.blocksOf(pages);
-    const what = `${bytesOf(blocks)} bytes from an earlier mount`;
+    const what = `${bytes} bytes from an earlier mount`;
     if (doubtful === 'discard') {
       reporter.notice(`discarded ${what} of ${disk.label}`);
       return { action: 'drop' };
     }
-    const { identity, location } = leftover.entry.read();
+    const { identity, location } = entry.read();
     const format = formatOfIdentity(identity);
     if (format !== formatOfIdentity(disk.info.identity)) {
       const cure = `open it with --format ${format}, or to write them, run: ${commandFor(disk, options)} ; to drop them, run: ${commandFor(disk, options, '--discard')}`;
@@ -66,11 +93,11 @@ export class Judge {
       const cure = 'run sdbc recover on it by that name';
       throw new SdbcError('ESTALE', `${what} belong to ${quote(location)}, which has other backing files; ${cure}`);
     }
-    const change = await changeSinceLeft(leftover.entry, blocks, disk, device);
-    if ((damaged > 0 || change) && doubtful === 'refuse') {
+    const change = await changeSinceLeft(entry, leastSizeBytes, disk, device);
+    if ((damage || change) && doubtful === 'refuse') {
       const problem = change
-        ? `${disk.label} ${change} since ${what} were left in ${quote(leftover.path)}`
-        : `${quote(leftover.path)} is damaged: ${damaged} blocks fail their checks, beside ${what} of ${disk.label}`;
+        ? `${disk.label} ${change} since ${what} were left in ${quote(path)}`
+        : `${quote(path)} is damaged: ${damage}, beside ${what} of ${disk.label}`;
       const hint = change === REPLACED ? 'if the old image was moved, run sdbc recover on that; ' : '';
       throw new SdbcError(change ? 'ESTALE' : 'EIO', `${problem}; ${hint}${choicesFor(disk, options)}`);
     }
@@ -79,12 +106,12 @@ export class Judge {
       const cure = `first run: ${commandFor(disk, options)}${format === 'raw' ? '' : ` ; ${ifNever}`}`;
       throw new SdbcError('EROFS', `${disk.label} is read-only and lacks ${what}; ${cure}`);
     }
-    return { action: 'write', blocks, hasImageChanged: change !== undefined };
+    return { action: 'write', hasImageChanged: change !== undefined };
   }
 
   /** `entry` and `pages` are those of an earlier server of this mount. */
   async refuseChangedSinceRestart(entry: Entry, pages: readonly SealedPage[]): Promise<void> {
-    const change = await changeSinceRestart(entry, pages, this.disk, this.device);
+    const change = await changeSinceRestart(entry, leastSizeFor(pages), this.disk, this.device);
     if (change) throw new SdbcError('ESTALE', `${this.disk.label} ${change} since the server was restarted`);
   }
 }

@@ -1,5 +1,6 @@
 import type { Places } from '../cache/store/place.js';
 import { shellWord } from '../os/errors.js';
+import type { LocalFiles } from '../os/local-files.js';
 import type { Disk } from '../sd/disk.js';
 import { isCustomIdentity } from '../storage/custom.js';
 
@@ -10,8 +11,19 @@ export interface Reporter {
   progress?(doneBytes: number, totalBytes: number): void;
 }
 
+export interface CacheDirectory {
+  /** Absolute. */
+  readonly path: string;
+  /** Without it, 10 GiB or half of the free space. */
+  readonly sizeBytes?: number;
+  readonly writeLog?: boolean;
+}
+
 export interface RecoveryOptions {
   readonly places: Places;
+  readonly cacheDir?: CacheDirectory;
+  /** Where the layers and their marks are kept. The default is the system's. */
+  readonly files?: LocalFiles;
   readonly reporter: Reporter;
   /** What to do with a leftover that is stale or damaged. */
   readonly doubtful?: 'refuse' | 'apply' | 'discard';

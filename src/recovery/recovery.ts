@@ -48,6 +48,7 @@ export class Recovery implements DirtyDataKeeper {
       // Without a safe store the fingerprint is still needed, for data that is saved.
       const entry = disk.storage.readOnly ? undefined : (this.own?.store.entry(disk.cd) ?? new Entry());
       if (entry) await this.acquire(attachment, entry);
+      await attachment.openLayers();
       const blocks = await attachment.dataToWrite();
       const failure = await attachment.writeOut(blocks);
       if (!failure && !this.cache.inheritance.has(disk.cd)) await attachment.owned?.caughtUp();

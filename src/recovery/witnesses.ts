@@ -15,7 +15,7 @@ function checksumOf(data: Uint8Array): number {
 }
 
 /** The first blocks, where partition tables and superblocks are, and others spread up to the last. */
-function witnessBlocks(sizeBytes: number): number[] {
+export function witnessBlocks(sizeBytes: number): number[] {
   const blockCount = Math.floor(sizeBytes / BLOCK_BYTES);
   const half = WITNESS_COUNT / 2;
   return Array.from({ length: Math.min(WITNESS_COUNT, blockCount) }, (_, index) =>

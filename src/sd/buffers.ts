@@ -15,15 +15,16 @@ import {
   RDBUF,
   RDWRBUF,
   WRBUF,
+  SYNCED,
   WRTHRU,
   type Status,
 } from './flags.js';
 import { Handle, isRange } from './handle.js';
 import type { Awaitable, BufHandle } from './interface.js';
-import type { DiskIo, Reflector } from './disk-io.js';
+import type { Backlog, DiskIo, Reflector } from './disk-io.js';
 
 const ALLOC_FLAGS = RDWRBUF | PINNABLE | NOBLOCK | NOCACHE | WRTHRU;
-const WRITE_FLAGS = NOBLOCK | WRTHRU;
+const WRITE_FLAGS = NOBLOCK | WRTHRU | SYNCED;
 
 export function freeHandle(handle: BufHandle): void {
   const own = ownHandle(handle);
@@ -81,11 +82,19 @@ export function write(given: BufHandle, fba: number, lengthFbas: number, flags: 
   const handle = readyHandle(given, fba, lengthFbas, WRBUF);
   checkFlags(flags, WRITE_FLAGS);
   const disk = diskOf(handle);
-  const outcome = disk.writableIo().write(handle, fba, lengthFbas, flags | handle.flags | disk.hintsInForce);
+  const allFlags = flags | handle.flags | disk.hintsInForce;
+  let outcome = disk.writableIo().write(handle, fba, lengthFbas, allFlags);
+  if (allFlags & WRTHRU && disk.writeLog) outcome = drained(disk.writeLog, outcome);
   if (handle.waited || (waitedForRoom && !(handle.flags & RDBUF))) disk.stats.writeMisses++;
   else disk.stats.writeHits++;
   disk.stats.writeBytes += lengthFbas * FBA_BYTES;
   return conclude(handle, disk.reflector ? reflected(disk.reflector, outcome) : outcome, flags, 'write');
+}
+
+async function drained(log: Backlog, outcome: Awaitable<Status>): Promise<Status> {
+  const status = await outcome;
+  await log.drain();
+  return status;
 }
 
 async function reflected(reflector: Reflector, outcome: Awaitable<Status>): Promise<Status> {

@@ -5,7 +5,7 @@ import type { Events } from './events.js';
 import { FORCED_WRTHRU } from './flags.js';
 import { fbasFor } from './handle.js';
 import type { DiskState } from './interface.js';
-import type { DiskIo, Reflector } from './disk-io.js';
+import type { Backlog, DiskIo, Reflector } from './disk-io.js';
 import { LifeCycle, type Resumption } from './life-cycle.js';
 import { RangeLocks } from './range-locks.js';
 import { type Stats, zeroStats } from './stats.js';
@@ -36,6 +36,8 @@ export class Disk {
   device: BlockDevice | undefined;
   /** Set while the disk is attached and one of a pair's. */
   reflector: Reflector | undefined;
+  /** Set while the disk is attached and has one. */
+  writeLog: Backlog | undefined;
   ownedByPeer = false;
   readonly life: LifeCycle;
   /** See `fail`. */
@@ -57,7 +59,7 @@ export class Disk {
   get state(): DiskState {
     const { resumption, setback } = this.life;
     if (resumption) return setback ? 'failed' : resumption.state;
-    if (this.io) return this.failure ? 'failed' : 'attached';
+    if (this.io) return (this.failure ?? this.writeLog?.failure) ? 'failed' : 'attached';
     return this.ownedByPeer ? 'peer' : 'detached';
   }
 
@@ -110,8 +112,14 @@ export class Disk {
     return io;
   }
 
-  /** Resolves when everything written so far is durable. */
+  /** Resolves when everything written so far is durable on the image. */
   async flush(): Promise<void> {
+    await this.sync();
+    await this.writeLog?.drain();
+  }
+
+  /** Resolves when everything written so far is durable, on the image or in a write log. */
+  async sync(): Promise<void> {
     if (this.life.isChanging) await this.life.settled();
     await this.attachedIo().flush();
     await this.reflector?.confirm();

@@ -26,5 +26,7 @@ export type Status = typeof DONE | typeof PENDING | typeof HIT;
 /** The longest buffer: 16 MiB. */
 export const MAX_FBAS = 32768;
 
-export const WRITE_THROUGH = WRTHRU | FORCED_WRTHRU;
+/** As O_DSYNC: the write completes when it is durable, which a write log is enough for. */
+export const SYNCED = 0x80000;
+export const WRITE_THROUGH = WRTHRU | FORCED_WRTHRU | SYNCED;
 export const READ_PAST_CACHE = RDBUF | WRTHRU | NOCACHE;

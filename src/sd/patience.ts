@@ -3,7 +3,7 @@ import type { Disk } from './disk.js';
 
 /** Waits for work on a disk, and rejects with EAGAIN once the disk has shown no sign of life for `patienceMs`. */
 export function whileProgressing(disk: Disk, patienceMs: number, work: Promise<void>): Promise<void> {
-  const progress = (): number => (disk.io?.progress ?? 0) + disk.locks.released;
+  const progress = (): number => (disk.io?.progress ?? 0) + (disk.writeLog?.progress ?? 0) + disk.locks.released;
   return new Promise((resolve, reject) => {
     let seen = progress();
     const check = (): void => {

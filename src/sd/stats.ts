@@ -15,6 +15,8 @@ export interface Stats {
   dirtyBytes: number;
   /** Dirty, and its last write to the disk failed. */
   pinnedBytes: number;
+  /** In the write log, and not yet durable on the image. */
+  loggedBytes: number;
 }
 
 export function zeroStats(): Stats {
@@ -29,12 +31,14 @@ export function zeroStats(): Stats {
     diskWriteBytes: 0,
     dirtyBytes: 0,
     pinnedBytes: 0,
+    loggedBytes: 0,
   };
 }
 
-/** Zeroes the counters. Dirty and pinned bytes are levels, and stay. */
+/** Zeroes the counters. Dirty, pinned and logged bytes are levels, and stay. */
 export function resetStats(stats: Stats): void {
-  Object.assign(stats, zeroStats(), { dirtyBytes: stats.dirtyBytes, pinnedBytes: stats.pinnedBytes });
+  const { dirtyBytes, pinnedBytes, loggedBytes } = stats;
+  Object.assign(stats, zeroStats(), { dirtyBytes, pinnedBytes, loggedBytes });
 }
 
 export function addStats(total: Stats, part: Stats): Stats {

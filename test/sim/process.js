@@ -8,6 +8,7 @@ import { beginStore, publish } from '../../dist/cache/store/place.js';
 import { Store } from '../../dist/cache/store/store.js';
 import { bootId } from '../../dist/os/boot-id.js';
 import { tryLockFile } from '../../dist/os/lock.js';
+import { SimFiles } from './files.js';
 
 const mapped = new Set();
 /** Called before each change to any store. */
@@ -41,6 +42,7 @@ export class Machine {
   constructor(world, name, root) {
     Object.assign(this, { world, name, root });
     this.places = this.#newPlaces();
+    this.files = new SimFiles(world);
   }
 
   /** With `resume`, the process takes over the last one's safe store, as under a supervisor. */
@@ -56,10 +58,19 @@ export class Machine {
     const say = (line) => process.alive && world.note(line.split(' ')[0] === 'recovered' ? 'recovery' : 'notice', line);
     process.reporter = { notice: say, warn: say };
     this.process = process;
+    const files = this.files.seenBy(process);
     process.boot = (more) =>
       Object.assign(
         process,
-        createNode({ memory: file, places, clock: process.clock, reporter: process.reporter, ...options, ...more }),
+        createNode({
+          memory: file,
+          places,
+          files,
+          clock: process.clock,
+          reporter: process.reporter,
+          ...options,
+          ...more,
+        }),
       );
     return process;
   }
@@ -71,6 +82,7 @@ export class Machine {
     for (const kind of losesMemory ? ['stateDir'] : ['stateDir', 'memoryDir']) {
       for (const name of readdirSync(old[kind])) copyFileSync(join(old[kind], name), join(this.places[kind], name));
     }
+    if (losesMemory) this.files.powerCut();
     this.process.alive = false;
     this.process.onDeath();
   }

@@ -56,6 +56,21 @@ export class Entry {
     this.witnesses = new Uint32Array(memory, at + 128, WITNESS_COUNT);
   }
 
+  static from(bytes: Uint8Array): Entry {
+    const entry = new Entry();
+    entry.bytes.set(bytes.subarray(0, ENTRY_BYTES));
+    return entry;
+  }
+
+  toBytes(): Buffer {
+    return Buffer.from(this.bytes);
+  }
+
+  /** As `markBusy` took them. `untilMs` is 0 unless it is busy. */
+  get span(): { seenMs: number; fromMs: number; untilMs: number } {
+    return { seenMs: this.numbers[SETTLED], fromMs: this.numbers[BUSY_FROM], untilMs: this.numbers[BUSY_UNTIL] };
+  }
+
   get isFree(): boolean {
     return this.words[0] === 0;
   }

@@ -27,7 +27,7 @@ export const DISK_FILES: readonly ControlFile<DiskSubject>[] = [
       sd.setHint(disk.cd, hints);
     },
   },
-  { name: 'flush', takesAnything: true, write: ({ file }) => file.sync() },
+  { name: 'flush', takesAnything: true, write: ({ disk }) => disk.flush() },
   {
     name: 'stats',
     atAnyTime: true,

@@ -17,6 +17,7 @@ const DISK_METRICS: Record<keyof Stats, readonly [name: string, help: string]> =
   diskWriteBytes: ['disk_write_bytes_total', 'What was written to the image.'],
   dirtyBytes: ['dirty_bytes', 'Data that is not yet durable, pinned data included.'],
   pinnedBytes: ['pinned_bytes', 'Dirty data that the image has refused.'],
+  loggedBytes: ['sdbc_logged_bytes', 'Bytes in the write log that are not yet durable on the image'],
 };
 
 /** Only `_total` names are counters. A sample is what follows the name on its line. */

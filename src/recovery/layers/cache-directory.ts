@@ -1,0 +1,3 @@
+import type { OpenLayer } from './layer.js';
+
+export const openCacheDirectory: OpenLayer = () => Promise.resolve(undefined);
