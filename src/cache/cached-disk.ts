@@ -1,7 +1,7 @@
 import { sleep } from '../os/clock.js';
 import type { SdbcError } from '../os/errors.js';
 import type { BlockDevice } from '../scsi/block-device.js';
-import { BLOCK_FBAS, blockOf, type DirtyBlock, type FbaRange } from '../sd/blocks.js';
+import { blockOf, type DirtyBlock, type FbaRange } from '../sd/blocks.js';
 import type { Disk } from '../sd/disk.js';
 import { DONE, HIT, NOCACHE, RDBUF, WRBUF, WRITE_THROUGH, type Status } from '../sd/flags.js';
 import { Handle } from '../sd/handle.js';
@@ -13,17 +13,14 @@ import { DirtySet } from './dirty-set.js';
 import { Flusher } from './flusher.js';
 import type { SealedPage } from './page-store.js';
 import { Pins } from './pins.js';
-import { Readahead } from './readahead.js';
-import { Reader } from './reader.js';
-import type { Access } from './replacement.js';
+import type { Reader } from './reader.js';
+import { Reads } from './reads.js';
 import { tooBig, type Account, type Purpose } from './space.js';
-import { Streams, type Stream } from './streams.js';
+import { Streams } from './streams.js';
 import { Throttle } from './throttle.js';
 import { chargeFor, Writer } from './writer.js';
 
 const INHERITED_FLUSH_DELAY_MS = 50;
-/** For a longer read, promises cost little beside the copy. */
-const MAX_LOAD_NOW_BLOCKS = 32;
 
 /** The cache's side of one attached disk: it chooses the path for each call, and the parts do the work. */
 export class CachedDisk implements DiskIo {
@@ -33,9 +30,8 @@ export class CachedDisk implements DiskIo {
   private readonly flusher: Flusher;
   private readonly reader: Reader;
   private readonly writer: Writer;
-  private readonly readahead: Readahead;
+  private readonly reads: Reads;
   private readonly throttle: Throttle;
-  private readonly readStreams = new Streams();
   private readonly writeStreams = new Streams();
   private writesSinceFlush = 0;
   private loneWritesFlushed = 0;
@@ -53,9 +49,9 @@ export class CachedDisk implements DiskIo {
     this.pins = new Pins(arena, disk, this.dirty, this.account);
     this.throttle = new Throttle(disk.node.clock);
     this.flusher = new Flusher(arena, disk, device, this.dirty, this.pins, this.throttle);
-    this.reader = new Reader(arena, disk, device, this.account);
+    this.reads = new Reads(arena, disk, device, this.account);
+    this.reader = this.reads.reader;
     this.writer = new Writer(arena, this.dirty, this.account);
-    this.readahead = new Readahead(arena, disk, this.reader, this.account);
     arena.chargeStrays(-inherited.length);
     for (const page of inherited) this.dirty.adopt(page);
     // An earlier server may have found them pinned, and only trying tells. Those who wait for the restart go first.
@@ -76,50 +72,19 @@ export class CachedDisk implements DiskIo {
 
   allocNow(handle: Handle): boolean {
     handle.memory = this.arena.memory;
-    if (handle.flags & WRBUF) return this.allocForWriteNow(handle);
-    if (handle.flags & RDBUF) {
-      if (!this.reader.has(handle, handle.fba, handle.lengthFbas)) return false;
-      this.reader.holdFound(handle, this.readAccess(handle), seenBlocks(this.readStreams, handle.fba));
-      this.readahead.follow(this.readStreams.note(handle.fba, handle.lengthFbas));
-      return true;
-    }
-    if (!this.arena.space.admitsNow(this.account, handle.blockCount, 'read')) return false;
-    this.reader.hold(handle, this.readAccess(handle), 0);
-    return true;
+    return handle.flags & WRBUF ? this.allocForWriteNow(handle) : this.reads.allocNow(handle);
   }
 
   loadNow(handle: Handle): boolean {
-    if (handle.blockCount > MAX_LOAD_NOW_BLOCKS) return false;
-    if (!this.arena.space.admitsNow(this.account, handle.blockCount, 'read')) return false;
-    const access = this.readAccess(handle);
-    if (!this.reader.loadNow(handle, access, seenBlocks(this.readStreams, handle.fba))) return false;
-    this.followMiss(this.readStreams.note(handle.fba, handle.lengthFbas), access);
-    return true;
+    return this.reads.loadNow(handle);
   }
 
-  async alloc(handle: Handle): Promise<void> {
-    if (handle.flags & WRBUF) return this.allocForWrite(handle);
-    const access = this.readAccess(handle);
-    const seen = seenBlocks(this.readStreams, handle.fba);
-    const stream = this.readStreams.note(handle.fba, handle.lengthFbas);
-    const waiting = this.withRoom(handle, handle.blockCount, 'read', () => this.reader.hold(handle, access, seen));
-    if (waiting) await waiting;
-    if (!(handle.flags & RDBUF)) return;
-    this.followMiss(stream, access);
-    try {
-      await this.reader.fill(handle, handle.fba, handle.lengthFbas);
-    } catch (error) {
-      this.reader.letGo(handle);
-      throw error;
-    }
+  alloc(handle: Handle): Promise<void> {
+    return handle.flags & WRBUF ? this.allocForWrite(handle) : this.reads.alloc(handle);
   }
 
   read(handle: Handle, fba: number, lengthFbas: number): Awaitable<Status> {
-    if (!(handle.flags & WRBUF)) {
-      return this.reader.has(handle, fba, lengthFbas)
-        ? HIT
-        : this.reader.fill(handle, fba, lengthFbas).then(() => DONE);
-    }
+    if (!(handle.flags & WRBUF)) return this.reads.read(handle, fba, lengthFbas);
     const source = this.sourceFor(handle, fba, lengthFbas, Handle.brief());
     if (this.reader.has(source, fba, lengthFbas)) {
       this.writer.load(handle, source);
@@ -155,6 +120,7 @@ export class CachedDisk implements DiskIo {
   async punch(fba: number, lengthFbas: number): Promise<void> {
     const { table } = this.arena;
     const cached = (): Slot[] => table.slotsIn(this.disk.cd, blockOf(fba), blockOf(fba + lengthFbas - 1));
+    this.reads.noteChange(fba, lengthFbas);
     // Once the range is clean, no record of it is left that recovery could replay over the hole.
     if (cached().some((slot) => table.dirty[slot] !== 0)) await this.flush();
     for (const slot of cached()) this.arena.drop(slot);
@@ -165,7 +131,7 @@ export class CachedDisk implements DiskIo {
   }
 
   prefetch(fba: number, lengthFbas: number): Promise<void> {
-    return this.readahead.prefetch(fba, lengthFbas);
+    return this.reads.prefetch(fba, lengthFbas);
   }
 
   grow(sizeBytes: number): Promise<void> {
@@ -182,6 +148,7 @@ export class CachedDisk implements DiskIo {
 
   async discardPinned(range: FbaRange | 'all'): Promise<void> {
     await this.flusher.exclusively(() => {
+      this.reads.noteChange(0, this.disk.sizeFbas);
       for (const { fba, lengthFbas } of range === 'all' ? this.pins.ranges() : [range])
         this.pins.discard(fba, lengthFbas);
     });
@@ -193,6 +160,7 @@ export class CachedDisk implements DiskIo {
     // A restarted server has inherited them already.
     const missing = blocks.filter(({ block, mask }) => mask & ~table.dirty[table.find(this.disk.cd, block)]);
     if (missing.length > space.available) throw tooBig();
+    this.reads.noteChange(0, this.disk.sizeFbas);
     for (const block of missing) this.writer.restore(block);
     this.pins.pin(this.dirty.slots(), failure);
     this.flusher.nudge();
@@ -206,18 +174,13 @@ export class CachedDisk implements DiskIo {
     const { table, space } = this.arena;
     const gone = this.disk.notAttached();
     this.flusher.stop(gone);
-    this.reader.stopped = true;
+    this.reads.stop();
     space.close(this.account, gone);
     for (const slot of table.slotsIn(this.disk.cd)) {
       if (table.dirty[slot] !== 0) this.dirty.clear(slot, table.dirty[slot]);
       this.arena.drop(slot);
     }
     space.wake();
-  }
-
-  private followMiss(stream: Stream, access: Access): void {
-    stream.misses = access !== 'once';
-    this.readahead.follow(stream);
   }
 
   private allocForWriteNow(handle: Handle): boolean {
@@ -264,7 +227,7 @@ export class CachedDisk implements DiskIo {
   }
 
   private holdSource(source: Handle): void {
-    this.reader.hold(source, this.readAccess(source), source.blockCount);
+    this.reader.hold(source, this.reads.accessOf(source), source.blockCount);
   }
 
   private async loadFromDisk(handle: Handle, source: Handle): Promise<Status> {
@@ -289,7 +252,8 @@ export class CachedDisk implements DiskIo {
     const access = flags & NOCACHE ? 'once' : this.writeStreams.accessAt(fba);
     const purpose = this.writePurpose(handle);
     const dirtyBefore = this.dirty.count;
-    this.writer.commit(handle, fba, lengthFbas, flags, access, seenBlocks(this.writeStreams, fba));
+    this.writer.commit(handle, fba, lengthFbas, flags, access, this.writeStreams.seenBlocks(fba));
+    this.reads.noteChange(fba, lengthFbas);
     this.writeStreams.note(fba, lengthFbas);
     this.throttle.noteDirtied(this.dirty.count - dirtyBefore, this.arena.space.fillOf(this.account, purpose));
     if (this.expectsFlush) this.flusher.hasten();
@@ -325,17 +289,8 @@ export class CachedDisk implements DiskIo {
   private writePurpose(handle: Handle): Purpose {
     return handle.brief && this.writeStreams.accessAt(handle.fba) === 'stream' ? 'stream' : 'write';
   }
-
-  private readAccess(handle: Handle): Access {
-    return (handle.flags | this.disk.hintsInForce) & NOCACHE ? 'once' : this.readStreams.accessAt(handle.fba);
-  }
 }
 
 function pagesForWrite(handle: Handle): number {
   return handle.flags & RDBUF ? 2 * handle.blockCount : chargeFor(handle);
-}
-
-/** A stream that goes on within a block has not used that block again. */
-function seenBlocks(streams: Streams, fba: number): number {
-  return fba % BLOCK_FBAS !== 0 && streams.continuesAt(fba) ? 1 : 0;
 }

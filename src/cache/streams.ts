@@ -1,3 +1,4 @@
+import { BLOCK_FBAS } from '../sd/blocks.js';
 import type { Access } from './replacement.js';
 
 const STREAM_COUNT = 12;
@@ -24,8 +25,9 @@ export class Streams {
   private readonly keys = new Float64Array(2 * STREAM_COUNT).fill(-1);
   private uses = 0;
 
-  continuesAt(fba: number): boolean {
-    return this.indexOf(fba) >= 0;
+  /** A stream that goes on within a block has not used that block again. */
+  seenBlocks(fba: number): number {
+    return fba % BLOCK_FBAS !== 0 && this.indexOf(fba) >= 0 ? 1 : 0;
   }
 
   accessAt(fba: number): Access {
