@@ -35,11 +35,11 @@ export type { ImageFormat } from './storage/qemu/formats.js';
 
 /** Starts a cache. End it with `shutdown`. */
 export function createSd(options: SdOptions = {}): Sd {
-  const { cacheBytes, module, safeStore, stateDir, staleData, onNotice, pair } = checkOptions(options);
+  const { cacheBytes, cacheDir, module, safeStore, stateDir, staleData, onNotice, pair } = checkOptions(options);
   const places = placesFor(stateDir);
   const memory = safeStore ? createSafeStore(places, cacheBytes, {}, onNotice) : cacheBytes;
   const reporter = { notice: onNotice, warn: onNotice };
-  const node = createNode({ memory, module, places, reporter, doubtful: staleData });
+  const node = createNode({ memory, module, places, cacheDir, reporter, doubtful: staleData });
   if (pair) joinPair(node, makePair(node, pair, stateDir, reporter));
   else node.recovery.ownership = new Unpaired({ stateDir });
   return node.sd;

@@ -6,6 +6,7 @@ import { NOCACHE, WRTHRU } from '../sd/flags.js';
 import { MAX_CACHE_BYTES, MIN_CACHE_BYTES } from '../sd/limits.js';
 import { fileAccess } from './access-options.js';
 import { imageOperand, optionalPath, stateDirectory } from './arguments.js';
+import { cacheDirectory } from './cache-dir-options.js';
 import { type Invocation, UsageError } from './command.js';
 import { choicesFor, withChoices } from './image-choices.js';
 import { pairConfig } from './pair-options.js';
@@ -38,6 +39,7 @@ export function mountConfig({ operands, options }: MountInvocation, platform = p
     images: withChoices(operands.slice(0, -1).map(imageOperand), options),
     mountpoint: resolveMountpoint(operands[operands.length - 1]),
     cacheBytes: parseSize(options['cache-size'], '--cache-size', CACHE_SIZES),
+    cacheDir: cacheDirectory(options),
     hints: options.hint.reduce((flags, hint) => flags | HINT_FLAGS[hint], 0),
     readOnly: false,
     ...choicesFor(options),

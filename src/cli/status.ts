@@ -23,8 +23,20 @@ function shown(text: string): string {
   return /\p{Cc}/u.test(text) ? quote(text) : text;
 }
 
-function hitRatio({ readHits, readMisses }: MountStatus['stats']): string {
+function hitRatio({ readHits, readMisses }: { readHits: number; readMisses: number }): string {
   return readHits + readMisses === 0 ? '-' : `${Math.floor((100 * readHits) / (readHits + readMisses))}%`;
+}
+
+function describeCacheDir({ cacheDir, writeLog, stats }: MountStatus): string[][] {
+  if (!cacheDir) return [];
+  const counts = [
+    `${hitRatio({ readHits: stats.cacheDirHits, readMisses: stats.cacheDirMisses })} hits`,
+    `${formatSize(stats.cacheDirReadBytes)} served`,
+    `${formatSize(stats.cacheDirWriteBytes)} stored`,
+    `${formatSize(stats.cacheDirEvictedBytes)} evicted`,
+  ];
+  const log = ['write log', `${formatSize(stats.loggedBytes)} not yet on the images`];
+  return [['cache dir', [shown(cacheDir), ...counts].join(', ')], ...(writeLog ? [log] : [])];
 }
 
 function describeMount(status: MountStatus): string[] {
@@ -33,6 +45,7 @@ function describeMount(status: MountStatus): string[] {
     ['mountpoint', shown(status.mountpoint)],
     ['server', `pid ${status.pid}, transport ${status.transport}, module ${status.module}`],
     ['cache', `${formatSize(status.cacheBytes)}, ${formatSize(dirtyBytes)} dirty, ${formatSize(pinnedBytes)} pinned`],
+    ...describeCacheDir(status),
     ['hints', status.hints.join(' ') || 'none'],
     ['peer', status.peer],
     ['safe store', shown(status.safeStore ?? 'off')],

@@ -19,6 +19,12 @@ const generationDirOption = {
 export const mountOptions = {
   options: { letter: 'o', value: 'LIST', summary: 'Options as in fstab, such as ro,allow_other,cache-size=1G' },
   'cache-size': { value: 'SIZE', default: '256M', summary: 'Memory for the cache, shared by all disks: 256K to 16G' },
+  'cache-dir': { value: 'DIR', summary: 'Keep what is read and written on a local disk too, for later mounts' },
+  'cache-dir-size': {
+    value: 'SIZE',
+    summary: 'The most that the cache directory holds (default: 10G, or half of the free space if that is less)',
+  },
+  'write-log': { summary: 'Let fsync return once the data is durable in a log in the cache directory' },
   hint: {
     value: 'HINT',
     choices: ['wrthru', 'nocache', 'none'],
@@ -104,6 +110,7 @@ export const recoverOptions = {
     summary: 'The format of every image (default: the one in which it was mounted)',
   },
   'key-file': { value: 'FILE', summary: 'Holds the passphrase of every encrypted image' },
+  'cache-dir': { value: 'DIR', summary: 'The cache directory whose write logs are to be drained' },
   ...generationDirOption,
   ...stateDirOption,
 } as const satisfies Options;

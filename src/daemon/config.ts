@@ -2,6 +2,7 @@ import type { FileAccess } from '../fs/disk-file.js';
 import type { ImageArgument } from '../fs/image-argument.js';
 import type { ImageFormat } from '../storage/qemu/formats.js';
 import type { Endpoint } from '../mirror/tls.js';
+import type { CacheDirectory } from '../recovery/options.js';
 
 export type TransportName = 'kernel' | 'fuse-native';
 export type LogLevel = 'trace' | 'debug' | 'info' | 'warn' | 'error' | 'fatal' | 'silent';
@@ -20,6 +21,7 @@ export interface MountConfig {
   readonly images: readonly ImageArgument[];
   readonly mountpoint: string;
   readonly cacheBytes: number;
+  readonly cacheDir?: CacheDirectory;
   /** Node hints at start, as `sd` flags. */
   readonly hints: number;
   /** Of the images named here, and of those opened later. Without one, each file's is found when it is opened. */

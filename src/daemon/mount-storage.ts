@@ -52,6 +52,7 @@ export class MountStorage {
     };
     return {
       path,
+      isExclusive: choices.exclusive,
       get readOnly() {
         return image.readOnly;
       },

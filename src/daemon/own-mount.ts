@@ -33,6 +33,7 @@ export async function refuseHiddenPaths(config: MountConfig): Promise<void> {
   const fence = config.pair?.fence;
   const needed = {
     'the state directory': stateDir,
+    'the cache directory': config.cacheDir?.path,
     'the log': config.logFile,
     'the directory of safe stores': placesFor(stateDir).memoryDir,
     'the generation directory': config.generationDir,

@@ -50,6 +50,7 @@ export class Server {
       memory: storePath === null ? config.cacheBytes : { fd: link.fds.store, path: storePath },
       module: settings?.module ?? config.module,
       places: placesFor(config.stateDir),
+      cacheDir: config.cacheDir,
       reporter,
       doubtful: link.doubtful,
       recoverCommand: recoverCommand(config),
@@ -152,7 +153,7 @@ export class Server {
 
   private facts(): MountFacts {
     const { pair } = this;
-    const { mountpoint, transport, stateDir } = this.config;
+    const { mountpoint, transport, stateDir, cacheDir } = this.config;
     return {
       mountpoint,
       ...this.link.facts,
@@ -161,6 +162,8 @@ export class Server {
         return pair?.state ?? 'none';
       },
       cacheBytes: this.node.cache.arena.store.pageCount * BLOCK_BYTES,
+      cacheDir: cacheDir?.path ?? null,
+      writeLog: cacheDir?.writeLog === true,
       safeStore: this.start.storePath,
       stateDir,
       logFile: this.start.logFile,

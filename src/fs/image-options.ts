@@ -22,4 +22,8 @@ export const imageOptions = {
   },
   'key-file': { perImage: 'keyFile', value: 'FILE', summary: 'Holds the passphrase of every image, or of disk NAME' },
   'read-only': { perImage: 'readOnly', summary: 'Refuse writes to every disk, or to disk NAME' },
+  exclusive: {
+    perImage: 'exclusive',
+    summary: 'Promise that only mounts with this cache directory write every image, or disk NAME',
+  },
 } as const satisfies Record<string, ImageOption>;

@@ -2,12 +2,36 @@ import { resolve } from 'node:path';
 import { checkPairOptions } from '../mirror/library.js';
 import { SdbcError } from '../os/errors.js';
 import { defaultStateDir } from '../os/state-dir.js';
+import type { CacheDirectory } from '../recovery/options.js';
 import { DEFAULT_CACHE_BYTES, MAX_CACHE_BYTES, MIN_CACHE_BYTES } from '../sd/limits.js';
 import { checkModule } from '../sd/sd.js';
+import { CACHE_DIR_SIZES } from '../storage/cache-dir/bound.js';
 import type { SdOptions } from './options.js';
 
+type CheckedOptions = Required<Omit<SdOptions, 'pair' | 'cacheDir' | 'cacheDirBytes' | 'writeLog' | 'exclusive'>> &
+  Pick<SdOptions, 'pair'> & { readonly cacheDir?: CacheDirectory };
+
+function checkCacheDir({ cacheDir, cacheDirBytes, writeLog, exclusive, pair }: SdOptions): CacheDirectory | undefined {
+  if (writeLog && pair) {
+    throw new SdbcError('EINVAL', 'writeLog cannot go with pair, since the survivor could not read the log');
+  }
+  if (cacheDir === undefined) {
+    if (cacheDirBytes === undefined && !writeLog && !exclusive) return undefined;
+    throw new SdbcError('EINVAL', 'cacheDirBytes, writeLog and exclusive need a cacheDir');
+  }
+  if (typeof cacheDir !== 'string' || cacheDir === '' || cacheDir.includes('\0')) {
+    throw new SdbcError('EINVAL', 'cacheDir is the path of a directory');
+  }
+  const { minBytes, maxBytes } = CACHE_DIR_SIZES;
+  const isInRange = (bytes: number): boolean => Number.isInteger(bytes) && bytes >= minBytes && bytes <= maxBytes;
+  if (cacheDirBytes !== undefined && !isInRange(cacheDirBytes)) {
+    throw new SdbcError('EINVAL', `cacheDirBytes is from ${minBytes} to ${maxBytes}, not ${cacheDirBytes}`);
+  }
+  return { path: resolve(cacheDir), sizeBytes: cacheDirBytes, writeLog, exclusive };
+}
+
 /** Fills in the defaults. */
-export function checkOptions(options: SdOptions): Required<Omit<SdOptions, 'pair'>> & Pick<SdOptions, 'pair'> {
+export function checkOptions(options: SdOptions): CheckedOptions {
   const {
     cacheBytes = DEFAULT_CACHE_BYTES,
     safeStore = true,
@@ -24,5 +48,6 @@ export function checkOptions(options: SdOptions): Required<Omit<SdOptions, 'pair
     throw new SdbcError('EINVAL', 'staleData is refuse, apply or discard');
   }
   if (pair) checkPairOptions(pair);
-  return { cacheBytes, module, safeStore, stateDir: resolve(stateDir), staleData, onNotice, pair };
+  const cacheDir = checkCacheDir(options);
+  return { cacheBytes, cacheDir, module, safeStore, stateDir: resolve(stateDir), staleData, onNotice, pair };
 }

@@ -50,8 +50,8 @@ export async function mountInProgram(disks: readonly MountDisk[], at: string, op
 
 function imageArgument(image: MountImage): ImageArgument {
   const address = addressOf(image?.path);
-  const { name = address.name, readOnly, format, keyFile } = image;
-  const choices = { readOnly, format, keyFile: keyFile && resolve(keyFile) };
+  const { name = address.name, readOnly, format, keyFile, exclusive } = image;
+  const choices = { readOnly, format, exclusive, keyFile: keyFile && resolve(keyFile) };
   return { name: checkName(name), path: address.location, choices };
 }
 

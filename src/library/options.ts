@@ -6,6 +6,14 @@ import type { CustomDisk, ModuleName, OpenOptions } from '../sd/interface.js';
 export interface SdOptions {
   /** From 256 KiB to 16 GiB. The default is 256 MiB. */
   readonly cacheBytes?: number;
+  /** A directory on a local disk that keeps what is read and written, for later runs. */
+  readonly cacheDir?: string;
+  /** The most that it holds: 16 MiB or more. The default is 10 GiB, or half of the free space if that is less. */
+  readonly cacheDirBytes?: number;
+  /** Whether data counts as synced once it is durable in a log in `cacheDir`. Not with `pair`. */
+  readonly writeLog?: boolean;
+  /** Promises that only users of this `cacheDir` write the disks, so that those without a version stay warm too. */
+  readonly exclusive?: boolean;
   /** The default is `cache`. */
   readonly module?: ModuleName;
   /** Whether dirty data outlives this process, to be written at the disk's next attach. The default is true. */
@@ -25,6 +33,8 @@ export interface MountImage extends OpenOptions {
   readonly path: string | UrlLike;
   /** Of its file on the mount. The default is the last part of the path. */
   readonly name?: string;
+  /** As the mount's option, for this image alone. */
+  readonly exclusive?: boolean;
 }
 
 export type MountDisk = string | UrlLike | MountImage | CustomDisk;

@@ -17,6 +17,8 @@ export interface CacheDirectory {
   /** Without it, 10 GiB or half of the free space. */
   readonly sizeBytes?: number;
   readonly writeLog?: boolean;
+  /** What a Storage's `isExclusive` says, for every disk. */
+  readonly exclusive?: boolean;
 }
 
 export interface RecoveryOptions {

@@ -17,6 +17,13 @@ export interface Stats {
   pinnedBytes: number;
   /** In the write log, and not yet durable on the image. */
   loggedBytes: number;
+  /** Reads beneath the memory cache that the cache directory served alone. */
+  cacheDirHits: number;
+  cacheDirMisses: number;
+  /** What the cache directory served, what it took in, and what it gave up to make room for that. */
+  cacheDirReadBytes: number;
+  cacheDirWriteBytes: number;
+  cacheDirEvictedBytes: number;
 }
 
 export function zeroStats(): Stats {
@@ -32,6 +39,11 @@ export function zeroStats(): Stats {
     dirtyBytes: 0,
     pinnedBytes: 0,
     loggedBytes: 0,
+    cacheDirHits: 0,
+    cacheDirMisses: 0,
+    cacheDirReadBytes: 0,
+    cacheDirWriteBytes: 0,
+    cacheDirEvictedBytes: 0,
   };
 }
 

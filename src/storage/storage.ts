@@ -46,6 +46,8 @@ export interface ConnectOptions {
 export interface Storage {
   readonly path: string;
   readonly readOnly: boolean;
+  /** The user's promise that only mounts with this cache directory write it. */
+  readonly isExclusive?: boolean;
   /** Takes no lock. */
   describe(): Promise<StorageInfo>;
   /** Takes the lock, which lasts until the device is closed. */
@@ -73,9 +75,11 @@ export interface ImageChoices {
   readonly format?: ImageFormat;
   /** Holds the passphrase of an encrypted image. */
   readonly keyFile?: string;
+  /** Promises that only mounts with this cache directory write it. */
+  readonly exclusive?: boolean;
 }
 
-export interface StorageOptions extends AdapterOptions, Omit<ImageChoices, 'readOnly'> {
+export interface StorageOptions extends AdapterOptions, Omit<ImageChoices, 'readOnly' | 'exclusive'> {
   /** Hears what the user would want to know of the image, such as why it is read-only. */
   readonly notice?: (line: string) => void;
   /** What the disk was before. If that file is still there it keeps its format, whatever its guest has written. */

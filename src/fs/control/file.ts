@@ -11,6 +11,8 @@ export interface MountFacts {
   readonly transport: string;
   readonly peer: PeerState;
   readonly cacheBytes: number;
+  readonly cacheDir: string | null;
+  readonly writeLog: boolean;
   readonly safeStore: string | null;
   readonly stateDir: string;
   readonly logFile: string | null;

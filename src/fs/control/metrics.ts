@@ -17,7 +17,12 @@ const DISK_METRICS: Record<keyof Stats, readonly [name: string, help: string]> =
   diskWriteBytes: ['disk_write_bytes_total', 'What was written to the image.'],
   dirtyBytes: ['dirty_bytes', 'Data that is not yet durable, pinned data included.'],
   pinnedBytes: ['pinned_bytes', 'Dirty data that the image has refused.'],
-  loggedBytes: ['sdbc_logged_bytes', 'Bytes in the write log that are not yet durable on the image'],
+  loggedBytes: ['logged_bytes', 'Data in the write log that is not yet durable on the image.'],
+  cacheDirHits: ['cache_dir_hits_total', 'Reads that the cache directory served alone.'],
+  cacheDirMisses: ['cache_dir_misses_total', 'Reads that the cache directory passed on to the image.'],
+  cacheDirReadBytes: ['cache_dir_read_bytes_total', 'What the cache directory served.'],
+  cacheDirWriteBytes: ['cache_dir_write_bytes_total', 'What the cache directory took in.'],
+  cacheDirEvictedBytes: ['cache_dir_evicted_bytes_total', 'What the cache directory gave up to make room.'],
 };
 
 /** Only `_total` names are counters. A sample is what follows the name on its line. */
