@@ -4,8 +4,9 @@ import { mount } from '../test/sim/mount.js';
 import { pair } from '../test/sim/pair.js';
 import { simulate } from '../test/sim/run.js';
 import { singleNode } from '../test/sim/single-node.js';
+import { writeLog } from '../test/sim/write-log.js';
 
-const scenarios = { node: singleNode, mount, pair };
+const scenarios = { node: singleNode, mount, pair, log: writeLog };
 const [name, firstSeed = '1', count = '100000'] = process.argv.slice(2);
 if (!Object.hasOwn(scenarios, name) || !/^\d+ \d+$/.test(`${firstSeed} ${count}`)) {
   console.error(`usage: simulate.js ${Object.keys(scenarios).join('|')} [FIRST_SEED] [COUNT]`);

@@ -1,4 +1,4 @@
-import { recoverImages } from '../daemon/recover.js';
+import { recoverImages, recoverLogs } from '../daemon/recover.js';
 import { imageOperand, optionalPath, stateDirectory } from './arguments.js';
 import { type Invocation, UsageError } from './command.js';
 import { withProgress } from './progress.js';
@@ -7,14 +7,21 @@ import type { recoverOptions } from './table.js';
 export function run({ operands, options }: Invocation<typeof recoverOptions>): Promise<void> {
   if (options.apply && options.discard) throw new UsageError('--apply and --discard are opposites; choose one');
   const paths = operands.map((text) => imageOperand(text).path);
-  return withProgress('Recovering', (listener) =>
-    recoverImages(paths, {
+  const cacheDirPath = optionalPath(options['cache-dir']);
+  if (paths.length === 0 && cacheDirPath === undefined) throw new UsageError('give an IMAGE, or --cache-dir');
+  if (paths.length === 0 && (options.apply || options.discard)) {
+    throw new UsageError('--apply and --discard need the IMAGE that they are meant for');
+  }
+  return withProgress('Recovering', (listener) => {
+    const how = {
       stateDir: stateDirectory(options['state-dir']),
       generationDir: optionalPath(options['generation-dir']),
       stale: options.apply ? 'apply' : options.discard ? 'discard' : 'refuse',
       format: options.format,
       keyFile: optionalPath(options['key-file']),
       ...listener,
-    }),
-  );
+    } as const;
+    if (paths.length === 0 && cacheDirPath !== undefined) return recoverLogs({ ...how, cacheDirPath });
+    return recoverImages(paths, { ...how, cacheDirPath });
+  });
 }

@@ -6,6 +6,7 @@
 //   open handles                                 memory that the supervisor holds        fs/handle-table.ts
 //   the images' locks                            the supervisor's descriptors            held-locks.ts
 //   who owns a pair's disk                       its generation record                   mirror/record.ts
+//   synced data that the image lacks             the write log                           recovery/layers/write-log/
 //   all else                                     the supervisor's copy of `Settings`     this file
 //
 // A change to what `Settings` holds is recorded before its caller is answered. The supervisor may be of an earlier
@@ -22,6 +23,7 @@ export interface VolumeSettings extends EarlierVolume {
   readonly faults: string;
   readonly capabilities: [string, number][];
   readonly state?: DiskState;
+  readonly writeLog?: string;
   /** See `Disk.fail`. */
   readonly failure?: { readonly code: ErrnoCode; readonly message: string };
   /** As last scanned, which the disk's table may no longer be. */
@@ -56,6 +58,7 @@ function settingsOfOne({ name, choices, serial, disk, faults, capabilities, part
     faults: faults?.toString() ?? 'none',
     capabilities: [...capabilities],
     state,
+    writeLog: disk.writeLog?.path ?? disk.life.resumption?.writeLog,
     failure: failure && { code: failure.code, message: failure.message },
     partitions: partitions?.save(),
   };
@@ -66,9 +69,9 @@ export function restoreSettings(settings: Settings, volumes: Volumes, dirtyBytes
   volumes.lastSerial = settings.lastSerial;
   volumes.savedFiles = settings.savedFiles;
   for (const earlier of settings.volumes) {
-    const { cd, attached, state = 'attached', failure } = earlier;
+    const { cd, attached, state = 'attached', failure, writeLog } = earlier;
     const hasUnsyncedWrites = settings.module === 'direct' && state !== 'peer';
-    const resumption = attached ? { state, dirtyBytes: dirtyBytesOf(cd), hasUnsyncedWrites } : undefined;
+    const resumption = attached ? { state, dirtyBytes: dirtyBytesOf(cd), hasUnsyncedWrites, writeLog } : undefined;
     const { disk, faults, capabilities, partitions } = volumes.relist(earlier, resumption);
     if (earlier.partitions) partitions?.restore(earlier.partitions);
     disk.hints = earlier.hints;

@@ -72,7 +72,8 @@ async function readDirtyBytes(mountpoint: string, directories: string[][]): Prom
   let dirtyBytes = 0;
   for (const directory of directories) {
     const stats = JSON.parse(await readControlFile(mountpoint, ...directory, 'stats')) as MountStatus['stats'];
-    dirtyBytes += stats.dirtyBytes;
+    // A server of an earlier release has no log.
+    dirtyBytes += stats.dirtyBytes + (stats.loggedBytes ?? 0);
   }
   return dirtyBytes;
 }

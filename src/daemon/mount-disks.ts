@@ -31,6 +31,7 @@ export class MountDisks {
     private readonly send: (settings: Settings) => Promise<void>,
   ) {
     const { node: state } = node.sd;
+    state.mountpoint = start.config.mountpoint;
     state.recordState = () => this.record();
     state.events.listen(({ event }) => void ((event === 'attached' || event === 'detached') && this.record()));
     volumes.onError = (error) => reporter.warn(messageOf(error));
@@ -126,6 +127,8 @@ export class MountDisks {
         disk.fail(new SdbcError('EIO', `${disk.label} may have lost unsynced writes (${error.message}); check it`));
       }
     }
+    const writeLog = disk.life.resumption?.writeLog;
+    if (writeLog) this.volumes.savedFiles.push(writeLog);
     this.saveDataOf((cd) => cd === disk.cd);
     this.node.sd.descriptors.giveUp(disk);
   }

@@ -1,4 +1,6 @@
 // Writing out what a dead mount left, without mounting: an attach does just that.
+import { dirname } from 'node:path';
+import { LogPlaces, type LogName } from '../recovery/layers/write-log/places.js';
 import { createNode } from '../recovery/node.js';
 import { placesFor } from '../cache/store/place.js';
 import { leftAt, searchStores } from '../recovery/search.js';
@@ -8,6 +10,7 @@ import { isRemote } from '../storage/kinds.js';
 import type { RecordPlaces } from '../mirror/record.js';
 import { Unpaired } from '../mirror/unpaired.js';
 import { codeOf, messageOf, quote, SdbcError, shellWord } from '../os/errors.js';
+import { systemFiles } from '../os/local-files.js';
 import { resolveMountpoint } from '../os/mount.js';
 import { defaultStateDir } from '../os/state-dir.js';
 import { MIN_CACHE_BYTES } from '../sd/limits.js';
@@ -20,12 +23,16 @@ export interface RecoverOptions extends Listener, RecordPlaces {
   readonly stale?: 'refuse' | 'apply' | 'discard';
   readonly format?: ImageFormat;
   readonly keyFile?: string;
+  /** Where to look for write logs that the state directory knows nothing of. */
+  readonly cacheDirPath?: string;
 }
 
-export function recoverCommand({ stateDir, generationDir }: RecordPlaces): string {
+export function recoverCommand(places: RecordPlaces & Pick<RecoverOptions, 'cacheDirPath'>): string {
+  const { stateDir, generationDir, cacheDirPath } = places;
   const words = ['sdbc', 'recover'];
   if (stateDir !== defaultStateDir()) words.push('--state-dir', stateDir);
   if (generationDir !== undefined) words.push('--generation-dir', generationDir);
+  if (cacheDirPath !== undefined) words.push('--cache-dir', cacheDirPath);
   return words.map(shellWord).join(' ');
 }
 
@@ -36,11 +43,42 @@ export async function recoverImages(paths: readonly string[], options: RecoverOp
   if (failures.length > 0) throw new SdbcError(codeOf(failures[0]), failures.map(messageOf).join('; '));
 }
 
+/** Recovers every image for which the cache directory has a write log that is not in use. */
+export async function recoverLogs(options: RecoverOptions & { cacheDirPath: string }): Promise<void> {
+  const locations = await loggedLocations(options, ({ path }) => dirname(dirname(path)) === options.cacheDirPath);
+  if (locations.length === 0) options.onNotice(`nothing to recover in ${quote(options.cacheDirPath)}`);
+  await recoverImages(locations, options);
+}
+
+/** The images for which the killed mount that was at `mountpoint` has left something, and why there may be more. */
+export async function leftByMount(
+  mountpoint: string,
+  stateDir: string,
+): Promise<{ locations: string[]; problems: string[] }> {
+  const { locations, problems } = leftAt(placesFor(stateDir), mountpoint);
+  const logged = await loggedLocations({ stateDir }, (log) => log.mountpoint === mountpoint);
+  return { locations: [...new Set([...locations, ...logged])], problems };
+}
+
 /** Recovers the images of the killed mount that was at `mountpoint`. */
 export async function recoverMountpoint(mountpoint: string, options: RecoverOptions): Promise<void> {
-  const { locations, problems } = leftAt(placesFor(options.stateDir), mountpoint);
+  const { locations, problems } = await leftByMount(mountpoint, options.stateDir);
   await recoverImages(locations, options);
   if (problems.length > 0) throw new SdbcError('EIO', problems.join('; '));
+}
+
+function logPlacesOf({ stateDir, cacheDirPath }: Pick<RecoverOptions, 'stateDir' | 'cacheDirPath'>): LogPlaces {
+  return new LogPlaces(systemFiles, stateDir, cacheDirPath === undefined ? undefined : { path: cacheDirPath });
+}
+
+async function loggedLocations(
+  options: Pick<RecoverOptions, 'stateDir' | 'cacheDirPath'>,
+  isWanted: (log: LogName) => boolean,
+): Promise<string[]> {
+  const places = logPlacesOf(options);
+  const locations = new Set<string>();
+  for (const log of await places.find()) if (isWanted(log) && !(await places.isInUse(log))) locations.add(log.location);
+  return [...locations];
 }
 
 async function recoverImage(path: string, options: RecoverOptions): Promise<void> {
@@ -55,6 +93,7 @@ async function recoverImage(path: string, options: RecoverOptions): Promise<void
     memory: MIN_CACHE_BYTES,
     module: 'direct',
     places: placesFor(stateDir),
+    cacheDir: options.cacheDirPath === undefined ? undefined : { path: options.cacheDirPath },
     doubtful: stale,
     recoverCommand: recoverCommand(options),
     reporter: {
@@ -69,7 +108,7 @@ async function recoverImage(path: string, options: RecoverOptions): Promise<void
     await sd.attach(await sd.open(path, { format, keyFile: options.keyFile }));
   } catch (error) {
     const isMissing = isRemote(path) ? stale === 'discard' : codeOf(error) === 'ENOENT';
-    if (!isMissing || !dealWithMissing(path, options, notice)) throw error;
+    if (!isMissing || !(await dealWithMissing(path, options, notice))) throw error;
   } finally {
     await sd.shutdown();
   }
@@ -95,10 +134,11 @@ async function mountedFormat(
     for (const format of IMAGE_FORMATS) {
       const image = { ...file, identity: identityIn(format, file.identity) };
       const { leftovers } = searchStores(placesFor(options.stateDir), image, undefined, notice, tables);
-      const isOurs = leftovers.some(({ entry }) => compareImages(entry.read(), image) !== 'other');
+      const names = [...leftovers.map(({ entry }) => entry.read()), ...(await logPlacesOf(options).find(image))];
+      const isOurs = names.some((name) => compareImages(name, image) !== 'other');
       for (const leftover of leftovers) leftover.close();
       if (isOurs) return format;
-      isReplaced ||= leftovers.length > 0;
+      isReplaced ||= names.length > 0;
     }
   } finally {
     tables.close();
@@ -107,7 +147,11 @@ async function mountedFormat(
 }
 
 /** Only its path can find the data of an image that has gone. False if there is none. */
-function dealWithMissing(path: string, options: RecoverOptions, notice: (line: string) => void): boolean {
+async function dealWithMissing(
+  path: string,
+  options: RecoverOptions,
+  notice: (line: string) => void,
+): Promise<boolean> {
   const image = { identity: '', location: isRemote(path) ? path : resolveMountpoint(path) };
   const { leftovers } = searchStores(placesFor(options.stateDir), image, undefined, notice);
   const isKnownByPath = leftovers.some(({ entry }) => isWeak(entry.read().identity));
@@ -115,8 +159,12 @@ function dealWithMissing(path: string, options: RecoverOptions, notice: (line: s
     if (options.stale === 'discard') leftover.retire();
     leftover.close();
   }
-  if (leftovers.length === 0) return false;
-  const held = leftovers.map((leftover) => quote(leftover.path)).join(', ');
+  const places = logPlacesOf(options);
+  const logs: LogName[] = [];
+  for (const log of await places.find(image)) if (!(await places.isInUse(log))) logs.push(log);
+  if (options.stale === 'discard') for (const log of logs) await places.retire(log);
+  if (leftovers.length + logs.length === 0) return false;
+  const held = [...leftovers, ...logs].map((left) => quote(left.path)).join(', ');
   if (options.stale !== 'discard') {
     const ifMoved = isKnownByPath
       ? 'mount its filesystem, or move it back'

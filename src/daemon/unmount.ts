@@ -187,9 +187,8 @@ async function hasLeftovers(mountpoint: string, options: UnmountOptions): Promis
 }
 
 async function leftLocations(mountpoint: string, { stateDir }: UnmountOptions): Promise<string[]> {
-  const { leftAt } = await import('../recovery/search.js');
-  const { placesFor } = await import('../cache/store/place.js');
-  return leftAt(placesFor(stateDir), mountpoint).locations;
+  const { leftByMount } = await import('./recover.js');
+  return (await leftByMount(mountpoint, stateDir)).locations;
 }
 
 async function recover(mountpoint: string, options: UnmountOptions): Promise<void> {

@@ -45,8 +45,9 @@ export class FingerprintKeeper {
     if (info.modifiedMs !== undefined) this.times = new OwnTimes(info.modifiedMs, info.hasLooseTimes === true);
   }
 
-  get hasTimes(): boolean {
-    return this.times !== undefined;
+  /** The image's modification time at the attach, if it has one. */
+  get attachedMs(): number | undefined {
+    return this.info.modifiedMs;
   }
 
   /** The entry's data belongs on the image as it is now, and its witnesses are true. */

@@ -21,7 +21,8 @@ import {
 } from './flags.js';
 import { Handle, isRange } from './handle.js';
 import type { Awaitable, BufHandle } from './interface.js';
-import type { Backlog, DiskIo, Reflector } from './disk-io.js';
+import type { Backlog } from './backlog.js';
+import type { DiskIo, Reflector } from './disk-io.js';
 
 const ALLOC_FLAGS = RDWRBUF | PINNABLE | NOBLOCK | NOCACHE | WRTHRU;
 const WRITE_FLAGS = NOBLOCK | WRTHRU | SYNCED;

@@ -160,10 +160,10 @@ export class Descriptors {
 
   private async flushAndLetGo(disk: Disk, io: DiskIo): Promise<void> {
     // With nothing dirty there is nothing to keep, and detaching is how a lasting failure is cleared.
-    const hasReportedLoss = disk.failure !== undefined && disk.stats.dirtyBytes === 0;
+    const hasReportedLoss = disk.failure !== undefined && disk.stats.dirtyBytes + disk.stats.loggedBytes === 0;
     disk.life.enter('detaching');
     try {
-      const flushed = hasReportedLoss ? Promise.resolve() : io.flush();
+      const flushed = hasReportedLoss ? Promise.resolve() : writeOut(disk, io);
       await whileProgressing(disk, DETACH_PATIENCE_MS, flushed).catch((error) => this.handOver(disk, error));
     } catch (error) {
       disk.life.enter('attached');
@@ -174,9 +174,11 @@ export class Descriptors {
 
   private stopResuming(disk: Disk): void {
     const { dirtyBytes } = disk.currentStats;
-    if (dirtyBytes === 0) return this.giveUp(disk);
+    const writeLog = disk.life.resumption?.writeLog;
+    if (dirtyBytes === 0 && !writeLog) return this.giveUp(disk);
+    const what = writeLog ? `what ${quote(writeLog)} holds` : `${dirtyBytes} bytes`;
     const cure = 'bring its image back, or unmount with --force to save them';
-    throw new SdbcError('EIO', `${disk.label} is not back since a restart, and lacks ${dirtyBytes} bytes; ${cure}`);
+    throw new SdbcError('EIO', `${disk.label} is not back since a restart, and lacks ${what}; ${cure}`);
   }
 
   private async letGo(disk: Disk): Promise<void> {
@@ -198,11 +200,11 @@ export class Descriptors {
     disk.locks.claim(lock, 0, Infinity);
     let unwritten: SdbcError | undefined;
     try {
-      const flushed = disk.locks.granted(lock).then(() => disk.io?.flush());
+      const flushed = disk.locks.granted(lock).then(() => disk.io && writeOut(disk, disk.io));
       await whileProgressing(disk, patienceMs, flushed);
       unwritten = disk.lastingFailure;
     } catch (error) {
-      unwritten = this.save(disk, error);
+      unwritten = withLog(disk, error, this.save(disk, error));
     }
     if (disk.io) await this.letGo(disk);
     this.forget(disk);
@@ -274,6 +276,22 @@ export class Descriptors {
     if (cd >= MAX_DISKS) throw new SdbcError('EMFILE', `at most ${MAX_DISKS} disks can be open; close one first`);
     return cd;
   }
+}
+
+async function writeOut(disk: Disk, io: DiskIo): Promise<void> {
+  await io.flush();
+  await disk.writeLog?.drain();
+}
+
+/** Adds what stays in the disk's write log to the reason why it was not written out. */
+function withLog(disk: Disk, flushError: unknown, other: SdbcError | undefined): SdbcError | undefined {
+  const path = disk.writeLog?.path;
+  if (!path || disk.stats.loggedBytes === 0) return other;
+  const what = `${disk.stats.loggedBytes} bytes did not reach ${disk.label} (${messageOf(flushError)})`;
+  return new SdbcError(
+    'EIO',
+    `${what}; they stay in ${quote(path)} for its next mount${other ? `; ${other.message}` : ''}`,
+  );
 }
 
 function expectNoBuffers(disk: Disk): void {

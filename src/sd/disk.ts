@@ -5,7 +5,8 @@ import type { Events } from './events.js';
 import { FORCED_WRTHRU } from './flags.js';
 import { fbasFor } from './handle.js';
 import type { DiskState } from './interface.js';
-import type { Backlog, DiskIo, Reflector } from './disk-io.js';
+import type { Backlog } from './backlog.js';
+import type { DiskIo, Reflector } from './disk-io.js';
 import { LifeCycle, type Resumption } from './life-cycle.js';
 import { RangeLocks } from './range-locks.js';
 import { type Stats, zeroStats } from './stats.js';
@@ -20,6 +21,7 @@ export interface NodeState {
   readonly clock: Clock;
   /** Resolves once a restarted server would find the node and its disks as they are now. */
   recordState?: () => Promise<void>;
+  mountpoint?: string;
 }
 
 export function nodeHints({ hints, forcedBy }: NodeState): number {
@@ -38,6 +40,8 @@ export class Disk {
   reflector: Reflector | undefined;
   /** Set while the disk is attached and has one. */
   writeLog: Backlog | undefined;
+  /** Loads a range into the cache directory. Set while the disk is attached and has one. */
+  prefetchBeneath: ((fba: number, lengthFbas: number) => Promise<void>) | undefined;
   ownedByPeer = false;
   readonly life: LifeCycle;
   /** See `fail`. */

@@ -93,8 +93,10 @@ export interface Sd {
   /** Unlocks the range. Changes that were not written are dropped. */
   freeBuf(handle: BufHandle): Status;
 
-  /** Resolves when all that was written to this disk, or to every disk, is durable. It retries pinned data. */
+  /** Resolves when all that was written to this disk, or to every disk, is durable on the disk. It retries pinned data. */
   flush(cd?: number): Promise<void>;
+  /** As `flush`, but a write log is enough: what `fsync` does on a mount. */
+  sync(cd: number): Promise<void>;
 
   setHint(cd: number, hints: number): void;
   clearHint(cd: number, hints: number): void;

@@ -26,6 +26,8 @@ export interface Resumption {
   readonly dirtyBytes: number;
   /** Whether the image may have writes that no sync has covered, and that no cache could write again. */
   readonly hasUnsyncedWrites: boolean;
+  /** The path of its write log, if it had one. */
+  readonly writeLog?: string;
 }
 
 interface Waiter {
@@ -56,7 +58,8 @@ export class LifeCycle {
 
   /** Whether an earlier server's writes have yet to be made durable. */
   get owesWrites(): boolean {
-    return this.resumption !== undefined && (this.resumption.dirtyBytes > 0 || this.resumption.hasUnsyncedWrites);
+    const { dirtyBytes = 0, hasUnsyncedWrites = false, writeLog } = this.resumption ?? {};
+    return dirtyBytes > 0 || hasUnsyncedWrites || writeLog !== undefined;
   }
 
   enter(phase: Exclude<Phase, 'resuming'>): void {

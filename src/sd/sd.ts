@@ -8,7 +8,7 @@ import { blockOf, type FbaRange } from './blocks.js';
 import * as buffers from './buffers.js';
 import type { Descriptors } from './descriptors.js';
 import { nodeHints, type Disk, type NodeState } from './disk.js';
-import { FORCED_WRTHRU, NOCACHE, WRTHRU, type Status } from './flags.js';
+import { FORCED_WRTHRU, NOCACHE, WRITE_THROUGH, WRTHRU, type Status } from './flags.js';
 import { Handle } from './handle.js';
 import type {
   Awaitable,
@@ -134,11 +134,17 @@ export class SdLayer implements Sd {
     for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;
   }
 
-  /** Durably zeroes a range of any length on the disk itself, where it becomes a hole. */
+  async sync(cd: number): Promise<void> {
+    await this.disk(cd).sync();
+  }
+
+  /** Zeroes a range of any length, as a write would. It becomes a hole in the image. */
   async punch(cd: number, fba: number, lengthFbas: number): Promise<void> {
     await this.locked(cd, fba, lengthFbas, async (disk) => {
       await disk.writableIo().punch(fba, lengthFbas);
       await disk.reflector?.confirm();
+      if (disk.hintsInForce & WRITE_THROUGH) await disk.attachedIo().flush();
+      if (disk.hintsInForce & WRTHRU) await disk.writeLog?.drain();
     });
   }
 
@@ -156,7 +162,9 @@ export class SdLayer implements Sd {
   async prefetch(cd: number, fba: number, lengthFbas: number): Promise<void> {
     const disk = this.disk(cd);
     buffers.checkOnDisk(disk, fba, lengthFbas);
-    await disk.attachedIo().prefetch(fba, lengthFbas);
+    const io = disk.attachedIo();
+    await disk.prefetchBeneath?.(fba, lengthFbas);
+    if (!disk.prefetchBeneath || this.module === 'cache') await io.prefetch(fba, lengthFbas);
   }
 
   setHint(cd: number, hints: number): void {

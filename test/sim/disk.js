@@ -29,6 +29,7 @@ export class SimDisk {
   /** Runs at each attempt to connect, which it may delay or fail. */
   beforeConnect = (process) => process.sleep(0.1);
   onUnsyncedDropped = () => {};
+  onChange = () => {};
 
   constructor(world, name, sectorCount, { hasLocks = true, growsTo = sectorCount } = {}) {
     Object.assign(this, { world, name, sectorCount, hasLocks });
@@ -97,6 +98,7 @@ export class SimDisk {
         if (!failing || chance.happens(0.5)) this.current[first + index] = value;
       });
       const end = first + values().length;
+      this.onChange();
       await process.sleep(chance.fraction());
       if (failing) throw failure('write');
       if (fua && fails()) {

@@ -29,7 +29,7 @@ export function storedFingerprint(
 
 export class LastingFingerprint {
   private readonly entry = new Entry();
-  /** The image's time before our first write. Undefined while there has been none. */
+  /** The image's earliest time since it was attached. Undefined until it is written. */
   private sinceMs: number | undefined;
   private wantedUntilMs = 0;
   private storedUntilMs = 0;
@@ -70,7 +70,7 @@ export class LastingFingerprint {
 
   /** Makes a change to the image, once the stored fingerprint allows for it. Rejects without it if that cannot be stored. */
   async around(change: () => Promise<void>): Promise<void> {
-    if (!this.keeper.hasTimes) return change();
+    if (this.keeper.attachedMs === undefined) return change();
     this.underWay++;
     this.isUsed = true;
     this.timer ??= this.nextTick();
@@ -88,10 +88,15 @@ export class LastingFingerprint {
     this.timer?.cancel();
   }
 
+  /** For a layer that goes while its disk stays. */
+  drop(): void {
+    this.keeper.drop(this.entry);
+  }
+
   private renew(): Promise<void> {
     if (this.renewing) return this.renewing;
     const startMs = this.clock.wallMs();
-    this.sinceMs ??= this.entry.span.seenMs;
+    this.sinceMs ??= this.keeper.attachedMs;
     // A lease that is over by the time it has been stored is no use, so a slow disk gets longer ones.
     const untilMs = startMs + Math.max(LEASE_MS, 2 * this.lastStoreMs);
     this.wantedUntilMs = Math.max(this.wantedUntilMs, untilMs);

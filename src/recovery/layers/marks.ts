@@ -1,8 +1,8 @@
 // A mark tells the next attach of an image, whatever its options, of a layer's file that is in use for that image.
 //
 // Format, version 1: a file in `marks/` of the state directory, named `IDENTITY-LOCATION-PATH.KIND` by the CRC-32 of each
-// in hex, with one line of JSON: `version`, `identity`, `location`, and the `path` of the layer's file. A mark is durable
-// before that file is used, so one that is not JSON stands for nothing.
+// in hex, with one line of JSON: `version`, `identity`, `location`, the `path` of the layer's file, and any
+// `mountpoint`. A mark is durable before that file is used, so one that is not JSON stands for nothing.
 import { join } from 'node:path';
 import { crc32 } from 'node:zlib';
 import { quote, SdbcError } from '../../os/errors.js';
@@ -16,9 +16,21 @@ export interface Mark {
   readonly identity: string;
   readonly location: string;
   readonly path: string;
+  readonly mountpoint?: string;
 }
 
 const sumOf = (text: string): string => crc32(text).toString(16);
+
+/** The start of the name of a file that is about an image. */
+export function nameFor({ identity, location }: ImageName): string {
+  return `${sumOf(identity)}-${sumOf(location)}`;
+}
+
+/** Whether a name may be for the image, by its identity or by its location. Without an image, any is. */
+export function isNamedFor(name: string, image: ImageName | undefined): boolean {
+  const [identity, location] = name.split('-');
+  return !image || identity === sumOf(image.identity) || location === sumOf(image.location);
+}
 
 export class Marks {
   private readonly directory: string;
@@ -26,33 +38,31 @@ export class Marks {
   constructor(
     private readonly files: LocalFiles,
     stateDir: string,
-    private readonly kind: 'log' | 'cache',
+    private readonly kind: 'log' | 'void' | 'cache',
   ) {
     this.directory = join(stateDir, 'marks');
   }
 
   /** Those with the image's identity or at its location; without an image, all. */
   async find(image?: ImageName): Promise<Mark[]> {
-    const isCandidate = (name: string): boolean => {
-      const [identity, location] = name.split('-');
-      return !image || identity === sumOf(image.identity) || location === sumOf(image.location);
-    };
     const names = (await this.files.list(this.directory)).filter((name) => name.endsWith(`.${this.kind}`));
     const marks: Mark[] = [];
-    for (const name of names.filter(isCandidate)) {
+    for (const name of names.filter((name) => isNamedFor(name, image))) {
       const mark = await this.read(join(this.directory, name));
       if (mark && (!image || mark.identity === image.identity || mark.location === image.location)) marks.push(mark);
     }
     return marks;
   }
 
-  async leave({ identity, location, path }: Mark): Promise<void> {
+  async leave({ identity, location, path, mountpoint }: Mark): Promise<void> {
     const at = this.pathOf({ identity, location, path });
-    if (await this.read(at)) return this.files.syncName(at);
-    await this.files.remove(at);
-    const file = await this.files.create(at);
+    // One that is there stays, since a power cut may come at any step. It may not have been synced yet.
+    const earlier = (await this.read(at)) && (await this.files.open(at));
+    if (!earlier) await this.files.remove(at);
+    const file = earlier ?? (await this.files.create(at));
     try {
-      await file.write(0, Buffer.from(`${JSON.stringify({ version: VERSION, identity, location, path })}\n`));
+      const text = `${JSON.stringify({ version: VERSION, identity, location, path, mountpoint })}\n`;
+      if (!earlier) await file.write(0, Buffer.from(text));
       await file.sync();
     } finally {
       await file.close();
@@ -66,7 +76,7 @@ export class Marks {
   }
 
   private pathOf({ identity, location, path }: Mark): string {
-    return join(this.directory, `${[identity, location, path].map(sumOf).join('-')}.${this.kind}`);
+    return join(this.directory, `${nameFor({ identity, location })}-${sumOf(path)}.${this.kind}`);
   }
 
   private async read(at: string): Promise<Mark | undefined> {
