@@ -2,7 +2,7 @@ import { AbandonedTransfer } from '../scsi/block-device.js';
 import type { PageMemory } from '../sd/page-memory.js';
 import { BlockTable, NO_SLOT, type Slot } from './block-table.js';
 import { NO_PAGE, PagePool } from './page-pool.js';
-import type { PageStore } from './page-store.js';
+import type { PageStore, Sealed } from './page-store.js';
 import { Replacement } from './replacement.js';
 import { SlotLinks } from './slot-list.js';
 import { Account, Space } from './space.js';
@@ -17,13 +17,21 @@ export class Arena {
   readonly space: Space;
   /** For each dirty slot: its place in its disk's queue, or minus the number of the pass that has taken it. */
   readonly tickets: Float64Array;
+  readonly freeZeroRecords: number[] = [];
+  /** Passes are numbered across the disks, since a slot may go to another disk while its pass is under way. */
+  passCount = 0;
   /** Pages that belong to no attached disk. */
   private readonly strays = new Account(() => {});
 
   constructor(
     readonly store: PageStore,
-    inheritedPages: readonly number[] = [],
+    inherited: readonly Sealed[] = [],
   ) {
+    const inheritedPages = inherited.flatMap(({ pages }) => pages.map(({ page }) => page));
+    const inheritedRecords = new Set(inherited.flatMap(({ zeros }) => zeros.map(({ record }) => record)));
+    for (let record = store.zeroCount - 1; record >= 0; record--) {
+      if (!inheritedRecords.has(record)) this.freeZeroRecords.push(record);
+    }
     this.memory = store.memory;
     this.pool = new PagePool(store, inheritedPages);
     this.table = new BlockTable(store.pageCount);

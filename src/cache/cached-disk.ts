@@ -1,17 +1,17 @@
 import { sleep } from '../os/clock.js';
 import type { SdbcError } from '../os/errors.js';
-import type { BlockDevice } from '../scsi/block-device.js';
-import { blockOf, type DirtyBlock, type FbaRange } from '../sd/blocks.js';
+import { FBA_BYTES, type BlockDevice } from '../scsi/block-device.js';
+import { blockOf, type DirtyBlock, type DirtyData, type FbaRange, type RecordedZero } from '../sd/blocks.js';
 import type { Disk } from '../sd/disk.js';
 import { DONE, HIT, NOCACHE, RDBUF, WRBUF, WRITE_THROUGH, type Status } from '../sd/flags.js';
 import { Handle } from '../sd/handle.js';
 import type { Awaitable } from '../sd/interface.js';
 import type { DiskIo } from '../sd/disk-io.js';
+import { fbasIn, unionOf, without } from '../sd/ranges.js';
 import type { Arena } from './arena.js';
-import type { Slot } from './block-table.js';
 import { DirtySet } from './dirty-set.js';
 import { Flusher } from './flusher.js';
-import type { SealedPage } from './page-store.js';
+import type { Sealed } from './page-store.js';
 import { Pins } from './pins.js';
 import type { Reader } from './reader.js';
 import { Reads } from './reads.js';
@@ -19,6 +19,7 @@ import { tooBig, type Account, type Purpose } from './space.js';
 import { Streams } from './streams.js';
 import { Throttle } from './throttle.js';
 import { chargeFor, Writer } from './writer.js';
+import { ZeroedDevice } from './zeroed-device.js';
 
 const INHERITED_FLUSH_DELAY_MS = 50;
 
@@ -42,20 +43,20 @@ export class CachedDisk implements DiskIo {
     private readonly arena: Arena,
     private readonly disk: Disk,
     private readonly device: BlockDevice,
-    inherited: readonly SealedPage[],
+    inherited: Sealed,
   ) {
     this.account = arena.space.open(() => this.flusher.nudge());
     this.dirty = new DirtySet(arena, disk, this.account);
     this.pins = new Pins(arena, disk, this.dirty, this.account);
     this.throttle = new Throttle(disk.node.clock);
     this.flusher = new Flusher(arena, disk, device, this.dirty, this.pins, this.throttle);
-    this.reads = new Reads(arena, disk, device, this.account);
+    this.reads = new Reads(arena, disk, new ZeroedDevice(device, this.dirty.zeros), this.account);
     this.reader = this.reads.reader;
     this.writer = new Writer(arena, this.dirty, this.account);
-    arena.chargeStrays(-inherited.length);
-    for (const page of inherited) this.dirty.adopt(page);
+    arena.chargeStrays(-inherited.pages.length);
+    this.dirty.adopt(inherited);
     // An earlier server may have found them pinned, and only trying tells. Those who wait for the restart go first.
-    if (inherited.length > 0) disk.node.clock.after(INHERITED_FLUSH_DELAY_MS, () => void this.flush().catch(() => {}));
+    if (!this.dirty.isEmpty) disk.node.clock.after(INHERITED_FLUSH_DELAY_MS, () => void this.flush().catch(() => {}));
   }
 
   get failure(): SdbcError | undefined {
@@ -64,6 +65,10 @@ export class CachedDisk implements DiskIo {
 
   get progress(): number {
     return this.flusher.progress;
+  }
+
+  get dirtyDataBytes(): number {
+    return this.disk.stats.dirtyBytes - fbasIn(this.dirty.zeros.all()) * FBA_BYTES;
   }
 
   get absorbsWrites(): boolean {
@@ -118,16 +123,22 @@ export class CachedDisk implements DiskIo {
   }
 
   async punch(fba: number, lengthFbas: number): Promise<void> {
-    const { table } = this.arena;
-    const cached = (): Slot[] => table.slotsIn(this.disk.cd, blockOf(fba), blockOf(fba + lengthFbas - 1));
+    const range = { fba, lengthFbas };
+    const { zeros } = this.dirty;
+    for (;;) {
+      // With no range of its own to wait for, the disk would be waiting for another.
+      if (this.disk.reflector?.takesZeros === false || (zeros.isEmpty && !zeros.hasRoom))
+        return this.zeroThrough(range);
+      const pages = this.dirty.edgesOf(range).length;
+      if (zeros.hasRoom && (pages === 0 || this.arena.space.admitsNow(this.account, pages, 'write'))) break;
+      await this.flusher.flush();
+      this.disk.writableIo();
+    }
     this.reads.noteChange(fba, lengthFbas);
-    // Once the range is clean, no record of it is left that recovery could replay over the hole.
-    if (cached().some((slot) => table.dirty[slot] !== 0)) await this.flush();
-    for (const slot of cached()) this.arena.drop(slot);
-    await this.flusher.exclusively(async () => {
-      await this.device.zero(fba, lengthFbas);
-      await this.device.sync();
-    });
+    this.dirty.zero(range);
+    this.writesSinceFlush++;
+    this.flusher.nudge();
+    this.arena.space.wake();
   }
 
   prefetch(fba: number, lengthFbas: number): Promise<void> {
@@ -155,19 +166,27 @@ export class CachedDisk implements DiskIo {
     this.arena.space.wake();
   }
 
-  pin(blocks: readonly DirtyBlock[], failure: SdbcError): void {
+  pin({ blocks, zeros }: DirtyData, failure: SdbcError): void {
     const { table, space } = this.arena;
     // A restarted server has inherited them already.
     const missing = blocks.filter(({ block, mask }) => mask & ~table.dirty[table.find(this.disk.cd, block)]);
-    if (missing.length > space.available) throw tooBig();
+    const held = unionOf(this.dirty.zeros.all());
+    const missingZeros = zeros.filter((range) => without(range, held).length > 0);
+    if (missing.length > space.available || missingZeros.length > this.arena.freeZeroRecords.length) throw tooBig();
     this.reads.noteChange(0, this.disk.sizeFbas);
     for (const block of missing) this.writer.restore(block);
-    this.pins.pin(this.dirty.slots(), failure);
+    // After the blocks: by itself in the store, a range would be replayed over them.
+    for (const range of missingZeros) this.dirty.zeros.add(range, ++this.dirty.lastTicket);
+    this.pins.pinAll(failure);
     this.flusher.nudge();
   }
 
   dirtyBlocks(): DirtyBlock[] {
     return this.dirty.blocks();
+  }
+
+  dirtyZeros(): RecordedZero[] {
+    return this.dirty.zeros.all().flatMap(({ records }) => records);
   }
 
   release(): void {
@@ -176,11 +195,27 @@ export class CachedDisk implements DiskIo {
     this.flusher.stop(gone);
     this.reads.stop();
     space.close(this.account, gone);
+    this.dirty.zeros.clearAll();
     for (const slot of table.slotsIn(this.disk.cd)) {
       if (table.dirty[slot] !== 0) this.dirty.clear(slot, table.dirty[slot]);
       this.arena.drop(slot);
     }
     space.wake();
+  }
+
+  private async zeroThrough(range: FbaRange): Promise<void> {
+    const { fba, lengthFbas } = range;
+    // Once the range is clean, no record of it is left that recovery could replay over the hole.
+    if (this.dirty.slotsIn(range).some((slot) => this.arena.table.dirty[slot] !== 0)) await this.flush();
+    try {
+      await this.flusher.exclusively(async () => {
+        await this.device.zero(fba, lengthFbas);
+        await this.device.sync();
+      });
+    } finally {
+      this.reads.noteChange(fba, lengthFbas);
+      if (!this.reader.stopped) this.dirty.forgetClean(range);
+    }
   }
 
   private allocForWriteNow(handle: Handle): boolean {

@@ -1,6 +1,7 @@
 // Write-back for one disk. A block stays dirty until a sync that began after its write has succeeded: a failed sync
 // may have lost any unsynced write, and only the cache can write it again. Passes write one after another, so two
 // versions of a block never race to the disk, but one pass may write while the one before it syncs.
+// A zeroed range is treated like a block, and a block that lies over one stays dirty for as long as that does.
 import { Backoff } from '../os/backoff.js';
 import type { Timer } from '../os/clock.js';
 import { toSdbcError, type SdbcError } from '../os/errors.js';
@@ -12,6 +13,7 @@ import type { DirtySet } from './dirty-set.js';
 import { Pass } from './pass.js';
 import type { Pins } from './pins.js';
 import type { Throttle } from './throttle.js';
+import type { Zero } from './zero-set.js';
 
 /** Dirty data is written after a whole tick without a write, or after MAX_AGE_TICKS of steady writing. */
 const AGE_TICK_MS = 1000;
@@ -33,7 +35,6 @@ export class Flusher {
   /** Everything up to this ticket must be written now. */
   private dueTicket = 0;
   private ageTicks = 0;
-  private passCount = 0;
   private finishedMs = 0;
   private waiters: Waiter[] = [];
   private readonly exclusiveJobs: (() => Promise<void>)[] = [];
@@ -56,7 +57,7 @@ export class Flusher {
   /** Call after every commit. */
   nudge(): void {
     if (this.stopped) return;
-    if (this.dirty.count > 0 && (!this.timer || this.retrying !== (this.pins.failure !== undefined))) this.schedule();
+    if (!this.dirty.isEmpty && (!this.timer || this.retrying !== (this.pins.failure !== undefined))) this.schedule();
     if (!this.running && (this.hasWork() || this.exclusiveJobs.length + this.waiters.length > 0)) void this.run();
   }
 
@@ -67,7 +68,7 @@ export class Flusher {
 
   /** Resolves when everything that is dirty now is durable. */
   flush(): Promise<void> {
-    if (this.dirty.count === 0) return Promise.resolve();
+    if (this.dirty.isEmpty) return Promise.resolve();
     return new Promise((resolve, reject) => {
       this.dueTicket = this.dirty.lastTicket;
       this.waiters.push({ ticket: this.dueTicket, resolve, reject });
@@ -90,12 +91,12 @@ export class Flusher {
   }
 
   private hasWork(): boolean {
-    if (this.dirty.queue.length === 0) return false;
+    if (this.dirty.queue.length === 0 && this.dirty.zeros.ticket === Infinity) return false;
     return this.dirty.takenTicket < this.dueTicket || (this.isPressed() && !this.pins.failure);
   }
 
   private isPressed(): boolean {
-    return this.arena.space.pressed || this.throttle.engaged;
+    return this.arena.space.pressed || this.throttle.engaged || this.dirty.zeros.isPressed;
   }
 
   private schedule(): void {
@@ -130,7 +131,7 @@ export class Flusher {
       if (!syncing && this.exclusiveJobs.length > 0) await this.exclusiveJobs.shift()?.();
       if (this.stopped) break;
       if (this.hasWork()) {
-        const pass = new Pass(++this.passCount, this.arena, this.disk, this.dirty);
+        const pass = new Pass(this.arena, this.disk, this.dirty);
         await pass.write(this.device, !syncing, () => this.progress++);
         this.arena.space.wake();
         syncing = this.finish(pass, await syncing);
@@ -152,20 +153,15 @@ export class Flusher {
    */
   private async finish(pass: Pass, lost: SdbcError | undefined): Promise<SdbcError | undefined> {
     let syncError: SdbcError | undefined;
-    if (!lost && !pass.forced && !pass.hung && pass.refused.size < pass.slots.length && !this.stopped) {
+    if (!lost && !pass.forced && !pass.hung && !pass.isAllRefused && !this.stopped) {
       syncError = await this.device.sync().then(() => void this.progress++, toSdbcError);
     }
     if (this.stopped) return syncError;
 
-    const error = lost ?? syncError ?? pass.error;
-    const allFailed = lost !== undefined || syncError !== undefined || pass.hung;
-    const failed = (slot: Slot): boolean => allFailed || pass.refused.has(slot);
-    const durable = pass.slots.filter((slot) => !failed(slot) && this.dirty.isStillIn(slot, pass.number));
-    if (error) this.fail(pass, pass.slots.filter(failed), error);
-    this.pins.clean(durable);
+    const error = this.settle(pass, lost ?? syncError);
     const nowMs = this.disk.node.clock.nowMs();
     // A smaller pass says more about the disk's latency than about its speed.
-    if (!error && pass.isFull)
+    if (!error && pass.isFull && pass.zeros.length === 0)
       this.throttle.noteDrained(pass.slots.length, nowMs - Math.max(pass.beganMs, this.finishedMs));
     this.finishedMs = nowMs;
     if (!this.pins.failure) this.backoff.reset();
@@ -175,16 +171,45 @@ export class Flusher {
     return syncError;
   }
 
-  private fail(pass: Pass, slots: Slot[], error: SdbcError): void {
-    const wasSound = !this.pins.failure;
+  /** Cleans what a pass has made durable, and pins the rest. Returns the reason for that, if there is any. */
+  private settle(pass: Pass, syncError: SdbcError | undefined): SdbcError | undefined {
+    const { dirty } = this;
+    const allFailed = syncError !== undefined || pass.hung;
+    const isRefused = (part: Slot | Zero): boolean => allFailed || pass.refused.has(part);
+    const { lastTicket } = dirty;
+    const failedZeros = pass.zeros.filter(isRefused);
+    dirty.zeros.giveBack(pass.zeros, failedZeros, failedZeros.length > 0 ? ++dirty.lastTicket : Infinity);
+
+    const durable: Slot[] = [];
+    const failedBlocks: number[] = [];
+    pass.slots.forEach((slot, index) => {
+      const isUnchanged = dirty.isStillIn(slot, pass.number);
+      // A range that is still beneath it has been refused, and will be sent again.
+      if (isRefused(slot) || (isUnchanged && dirty.liesOverZeros(slot))) {
+        failedBlocks.push(pass.blocks[index]);
+        if (isUnchanged) dirty.enqueue(slot);
+      } else if (isUnchanged) {
+        durable.push(slot);
+      }
+    });
+    const error = syncError ?? pass.error ?? (failedBlocks.length > 0 ? this.pins.refusal : undefined);
     // The rest gets its turn at once, so that what is pinned is exactly what the disk refuses.
-    if (wasSound) this.dueTicket = this.dirty.lastTicket;
-    for (const slot of slots) if (this.dirty.isStillIn(slot, pass.number)) this.dirty.enqueue(slot);
-    // Unless it has stopped answering: then each further pass would cost a whole timeout.
+    if (error && !this.pins.failure) this.dueTicket = lastTicket;
+    if (error) this.fail(failedBlocks, failedZeros, error);
+    this.pins.clean(
+      durable,
+      pass.zeros.filter((zero) => !isRefused(zero)),
+    );
+    return error;
+  }
+
+  private fail(blocks: readonly number[], zeros: readonly Zero[], error: SdbcError): void {
+    // Once the disk has stopped answering, each further pass would cost a whole timeout.
     const hung = error.code === 'ETIMEDOUT';
     const waiters = hung ? this.waiters.splice(0) : [...this.waiters];
     if (hung) this.dueTicket = 0;
-    this.pins.pin(hung ? this.dirty.slots() : slots, error);
+    if (hung) this.pins.pinAll(error);
+    else this.pins.pin(blocks, zeros, error);
     for (const waiter of waiters) waiter.error = this.pins.failure;
     if (hung) waiters.forEach(settle);
   }

@@ -1,14 +1,18 @@
 import { SdbcError } from '../os/errors.js';
-import { blockOf, maskOf, type FbaRange } from '../sd/blocks.js';
+import { FULL_MASK, type FbaRange } from '../sd/blocks.js';
 import type { Disk } from '../sd/disk.js';
+import { unionOf, without } from '../sd/ranges.js';
 import type { Arena } from './arena.js';
 import type { Slot } from './block-table.js';
 import type { DirtySet } from './dirty-set.js';
 import type { Account } from './space.js';
+import type { Zero } from './zero-set.js';
 
 /** Dirty data that its disk has refused. The disk is failed for as long as there is any. */
 export class Pins {
   failure: SdbcError | undefined;
+  /** What the disk last said. */
+  refusal: SdbcError | undefined;
 
   constructor(
     private readonly arena: Arena,
@@ -17,12 +21,79 @@ export class Pins {
     private readonly account: Account,
   ) {}
 
-  /** `slots` are in block order, here and below. */
-  pin(slots: readonly Slot[], error: SdbcError): void {
-    if (slots.length === 0) return;
+  /** Pins whatever is now in the place of the blocks, given in order, and of the ranges that the disk has refused. */
+  pin(blocks: readonly number[], ranges: readonly FbaRange[], error: SdbcError): void {
     const { table } = this.arena;
-    const fresh = this.dirty.ranges(slots, (slot) => table.pinnable[slot] & ~table.pinned[slot]);
+    const { zeros } = this.dirty;
+    const refused = blocks.map((block) => table.find(this.disk.cd, block)).filter((slot) => table.dirty[slot] !== 0);
+    if (zeros.isEmpty) return this.mark(refused, [], error);
+    const failed = new Set([
+      ...ranges.flatMap((range) => zeros.overlapping(range)),
+      ...blocks.flatMap((block) => zeros.beneath(block, FULL_MASK)),
+    ]);
+    // What lies over a range cannot become durable before it.
+    const isHeldUp = (slot: Slot): boolean =>
+      zeros.beneath(table.block[slot], table.dirty[slot]).some((zero) => failed.has(zero));
+    const slots = new Set([...refused, ...(failed.size > 0 ? this.dirty.slots().filter(isHeldUp) : [])]);
+    this.mark(table.inBlockOrder([...slots]), [...failed], error);
+  }
+
+  pinAll(error: SdbcError): void {
+    this.mark(this.dirty.slots(), this.dirty.zeros.all(), error);
+  }
+
+  /** The slots' dirty data is durable, and so are the ranges. */
+  clean(slots: readonly Slot[], zeros: readonly Zero[]): void {
+    const { table } = this.arena;
+    const unpinned = this.failure ? this.announcedRanges(slots, zeros) : [];
+    for (const zero of zeros) this.dirty.zeros.clear(zero);
+    for (const slot of slots) this.clear(slot, table.dirty[slot]);
+    this.shrunk('unpinned', unpinned);
+  }
+
+  ranges(): FbaRange[] {
+    if (!this.failure) return [];
+    const written = this.dirty.ranges(this.dirty.slots(), (slot) => this.arena.table.pinned[slot]);
+    return unionOf([...written, ...this.dirty.zeros.all().filter(({ isPinned }) => isPinned)]);
+  }
+
+  notify(): void {
+    this.announce('pinned', this.announcedRanges(this.dirty.slots(), this.dirty.zeros.all()));
+  }
+
+  /** No pass may be under way: that is what keeps a discard from racing with a retry. */
+  discard(fba: number, lengthFbas: number): void {
+    const { table } = this.arena;
+    const range = { fba, lengthFbas };
+    const slots = table.inBlockOrder(this.dirty.slotsIn(range));
+    const wanted = (slot: Slot): number => table.dirty[slot] & this.dirty.maskIn(slot, range);
+    const allowed = (slot: Slot): boolean => (wanted(slot) & ~(table.pinned[slot] & table.pinnable[slot])) === 0;
+    const pinned = this.announcedRanges(slots, this.dirty.zeros.overlapping(range));
+    if (without(range, pinned).length > 0 || !slots.every(allowed)) {
+      throw new SdbcError('EINVAL', `FBA ${fba} length ${lengthFbas} of ${this.disk.label} is not all pinned`);
+    }
+    if (this.disk.attachedDevice().mayStillWrite(fba, lengthFbas)) {
+      throw new SdbcError('EBUSY', `${this.disk.label} hangs on a write of that data, which may still land`);
+    }
+    this.dirty.zeros.cut(range);
+    for (const slot of slots) {
+      table.valid[slot] &= ~this.dirty.maskIn(slot, range);
+      if (wanted(slot) !== 0) this.clear(slot, wanted(slot));
+    }
+    this.shrunk('discarded', [range]);
+  }
+
+  /** `slots` are in block order, here and below. */
+  private mark(slots: readonly Slot[], zeros: readonly Zero[], error: SdbcError): void {
+    if (slots.length + zeros.length === 0) return;
+    const { table } = this.arena;
+    const fresh = unionOf([
+      ...this.dirty.ranges(slots, (slot) => table.pinnable[slot] & ~table.pinned[slot]),
+      ...zeros.filter(({ isPinned }) => !isPinned),
+    ]);
     for (const slot of slots) this.dirty.setPinned(slot, table.dirty[slot]);
+    for (const zero of zeros) this.dirty.zeros.pin(zero);
+    this.refusal = error;
     const wasSound = !this.failure;
     this.failure = new SdbcError(error.code, `writing to ${this.disk.label} failed: ${error.message}`, {
       cause: error,
@@ -30,43 +101,6 @@ export class Pins {
     this.arena.space.refuseWrites(this.account, this.failure);
     if (wasSound) this.disk.node.events.emit({ event: 'failed', cd: this.disk.cd, error: this.failure });
     this.announce('pinned', fresh);
-  }
-
-  /** The slots' dirty data is durable. */
-  clean(slots: readonly Slot[]): void {
-    const { table } = this.arena;
-    const unpinned = this.failure ? this.announcedRanges(slots) : [];
-    for (const slot of slots) this.clear(slot, table.dirty[slot]);
-    this.shrunk('unpinned', unpinned);
-  }
-
-  ranges(): FbaRange[] {
-    return this.failure ? this.dirty.ranges(this.dirty.slots(), (slot) => this.arena.table.pinned[slot]) : [];
-  }
-
-  notify(): void {
-    this.announce('pinned', this.announcedRanges(this.dirty.slots()));
-  }
-
-  /** No pass may be under way: that is what keeps a discard from racing with a retry. */
-  discard(fba: number, lengthFbas: number): void {
-    const { table } = this.arena;
-    const first = blockOf(fba);
-    const last = blockOf(fba + lengthFbas - 1);
-    const slots = table.slotsIn(this.disk.cd, first, last);
-    const wanted = (slot: Slot): number => maskOf(table.block[slot], fba, lengthFbas);
-    const allowed = (slot: Slot): boolean => (wanted(slot) & ~(table.pinned[slot] & table.pinnable[slot])) === 0;
-    if (slots.length !== last - first + 1 || !slots.every(allowed)) {
-      throw new SdbcError('EINVAL', `FBA ${fba} length ${lengthFbas} of ${this.disk.label} is not all pinned`);
-    }
-    if (this.disk.attachedDevice().mayStillWrite(fba, lengthFbas)) {
-      throw new SdbcError('EBUSY', `${this.disk.label} hangs on a write of that data, which may still land`);
-    }
-    for (const slot of slots) {
-      table.valid[slot] &= ~wanted(slot);
-      this.clear(slot, wanted(slot));
-    }
-    this.shrunk('discarded', [{ fba, lengthFbas }]);
   }
 
   private clear(slot: Slot, mask: number): void {
@@ -81,9 +115,10 @@ export class Pins {
     if (recovered) this.disk.node.events.emit({ event: 'recovered', cd: this.disk.cd });
   }
 
-  private announcedRanges(slots: readonly Slot[]): FbaRange[] {
+  private announcedRanges(slots: readonly Slot[], zeros: readonly Zero[]): FbaRange[] {
     const { table } = this.arena;
-    return this.dirty.ranges(slots, (slot) => table.pinned[slot] & table.pinnable[slot]);
+    const written = this.dirty.ranges(slots, (slot) => table.pinned[slot] & table.pinnable[slot]);
+    return unionOf([...written, ...zeros.filter(({ isPinned }) => isPinned)]);
   }
 
   private announce(event: 'pinned' | 'unpinned' | 'discarded', ranges: readonly FbaRange[]): void {

@@ -2,8 +2,9 @@
 // measurement, and the changes since. Programs use it only to decide whether to look for holes, and so any error is
 // harmless but one: tar takes 0 to mean that there is nothing to read.
 import { FBA_BYTES } from '../scsi/block-device.js';
-import { BLOCK_BYTES } from '../sd/blocks.js';
+import { BLOCK_BYTES, type FbaRange } from '../sd/blocks.js';
 import type { Disk } from '../sd/disk.js';
+import { endOf, fbasIn, unionOf } from '../sd/ranges.js';
 
 /** Whatever follows this many runs of data and holes counts as data. */
 const MAX_RUNS = 1024;
@@ -11,7 +12,7 @@ const MAX_RUNS = 1024;
 export class Allocation {
   private measuredBytes = Infinity;
   private addedBytes = 0;
-  /** As last measured: the holes of the image, and the data that had yet to reach it. */
+  /** As last measured: the holes that the image has or is about to get, and the data that had yet to reach it. */
   private holes: [start: number, end: number][] = [];
   private dirtyBytes = 0;
   private isOutdated = false;
@@ -56,22 +57,24 @@ export class Allocation {
 
   private async measureNow(): Promise<void> {
     const { addedBytes, disk } = this;
-    const { dirtyBytes } = disk.stats;
+    const zeros = disk.io?.dirtyZeros() ?? [];
+    const dirtyBytes = disk.io?.dirtyDataBytes ?? 0;
     // Dirty data counts twice where it replaces data, until it has been written.
-    this.isOutdated = dirtyBytes > 0;
+    this.isOutdated = disk.stats.dirtyBytes > 0;
     const imageBytes = disk.sizeFbas * FBA_BYTES;
-    this.holes = await this.holesOfImage();
+    const holes = unionOf([...(await this.holesOfImage()), ...zeros]);
+    this.holes = holes.map((hole) => [hole.fba * FBA_BYTES, endOf(hole) * FBA_BYTES]);
     this.dirtyBytes = dirtyBytes;
-    this.measuredBytes = this.holes.reduce((bytes, [from, to]) => bytes - (to - from), imageBytes + dirtyBytes);
+    this.measuredBytes = imageBytes + dirtyBytes - fbasIn(holes) * FBA_BYTES;
     this.addedBytes -= addedBytes;
   }
 
-  private async holesOfImage(): Promise<[number, number][]> {
+  private async holesOfImage(): Promise<FbaRange[]> {
     const { disk } = this;
-    const holes: [number, number][] = [];
+    const holes: FbaRange[] = [];
     for (let fba = 0, runs = 0; fba < disk.sizeFbas && runs < MAX_RUNS; runs++) {
       const { mapped, lengthFbas } = await disk.attachedDevice().extentAt(fba);
-      if (!mapped) holes.push([fba * FBA_BYTES, (fba + lengthFbas) * FBA_BYTES]);
+      if (!mapped) holes.push({ fba, lengthFbas });
       fba += lengthFbas;
     }
     return holes;

@@ -10,6 +10,11 @@
 //   PUT       u16 descriptor, u8 mask, f64 block, and 512 bytes for each bit of the mask
 //   DROP      u16 descriptor, u8 mask, f64 block: those FBAs are durable, or discarded
 //   GOODBYE   nothing: the sender has let go of its disks, and is ending
+//
+// Only to a node whose `Hello` has `takesZeros`, so that a pair with an older node keeps its link:
+//
+//   ZERO      u16 descriptor, u16 record, f64 FBA, f64 number of FBAs: a zeroed range, which lies beneath every block
+//   UNZERO    u16 descriptor, u16 record: that range is durable, or discarded
 import { SdbcError } from '../os/errors.js';
 
 export const LINK_VERSION = 1;
@@ -17,16 +22,32 @@ export const MAX_FRAME_BYTES = 1 << 20;
 const LENGTH_BYTES = 4;
 const SLAB_BYTES = 1 << 18;
 
-export const Frame = { HELLO: 1, ACK: 2, PING: 3, DISKS: 4, BEGIN: 5, READY: 6, PUT: 7, DROP: 8, GOODBYE: 9 } as const;
+export const Frame = {
+  HELLO: 1,
+  ACK: 2,
+  PING: 3,
+  DISKS: 4,
+  BEGIN: 5,
+  READY: 6,
+  PUT: 7,
+  DROP: 8,
+  GOODBYE: 9,
+  ZERO: 10,
+  UNZERO: 11,
+} as const;
 export type Frame = (typeof Frame)[keyof typeof Frame];
 
 /** Of a PUT or a DROP, before any data. */
 export const BLOCK_HEADER_BYTES = 11;
 
+export const ZERO_BYTES = 20;
+export const UNZERO_BYTES = 4;
+
 export interface Hello {
   readonly node: string;
   /** How many of the other side's dirty blocks this node will hold. */
   readonly replicaBlocks: number;
+  readonly takesZeros?: boolean;
 }
 
 export interface Announced {
@@ -64,9 +85,9 @@ export function decodeHello(body: Buffer): Hello {
       `it speaks protocol version ${version}, not ${LINK_VERSION}; run the same sdbc on both nodes`,
     );
   }
-  const { node, replicaBlocks } = (parseJson(body.subarray(4)) ?? {}) as Partial<Hello>;
+  const { node, replicaBlocks, takesZeros } = (parseJson(body.subarray(4)) ?? {}) as Partial<Hello>;
   if (typeof node !== 'string' || !isCount(replicaBlocks) || replicaBlocks === 0) throw malformed('a bad greeting');
-  return { node, replicaBlocks };
+  return { node, replicaBlocks, ...(takesZeros === true && { takesZeros }) };
 }
 
 export function decodeDisks(body: Buffer): Announced[] {

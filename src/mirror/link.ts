@@ -1,6 +1,6 @@
 import { messageOf } from '../os/errors.js';
 import { FBA_BYTES } from '../scsi/block-device.js';
-import { afterRun, maskBytes, runLength, runStart } from '../sd/blocks.js';
+import { afterRun, maskBytes, runLength, runStart, type RecordedZero } from '../sd/blocks.js';
 import {
   BLOCK_HEADER_BYTES,
   decodeHello,
@@ -10,6 +10,8 @@ import {
   FrameWriter,
   isCount,
   malformed,
+  UNZERO_BYTES,
+  ZERO_BYTES,
   type Announced,
   type Hello,
 } from './frames.js';
@@ -106,6 +108,18 @@ export class Link {
 
   drop(cd: number, block: number, mask: number): void {
     this.reserveBlock(Frame.DROP, cd, block, mask, 0);
+  }
+
+  zero(cd: number, { record, fba, lengthFbas }: RecordedZero): void {
+    const at = this.reserveFor(Frame.ZERO, cd, ZERO_BYTES);
+    this.writer.slab.writeUInt16LE(record, at + 2);
+    this.writer.slab.writeDoubleLE(fba, at + 4);
+    this.writer.slab.writeDoubleLE(lengthFbas, at + 12);
+  }
+
+  unzero(cd: number, record: number): void {
+    const at = this.reserveFor(Frame.UNZERO, cd, UNZERO_BYTES);
+    this.writer.slab.writeUInt16LE(record, at + 2);
   }
 
   goodbye(): void {

@@ -1,7 +1,7 @@
 // This node's half of a mirrored pair. It decides nothing by vote: locks and the generation record say who owns a disk.
 import type { CacheNode } from '../recovery/node.js';
 import type { Reporter } from '../recovery/options.js';
-import type { DirtyBlock } from '../sd/blocks.js';
+import type { DirtyData } from '../sd/blocks.js';
 import type { DiskIdentity, Entry } from '../cache/store/entry.js';
 import type { LockPolicy, OwnedDisk, Ownership } from '../recovery/ownership.js';
 import { sleep } from '../os/clock.js';
@@ -60,7 +60,8 @@ export class Pair implements Ownership, PairContext, MonitorListener {
     const replicaBlocks = cache.cache.arena.store.pageCount;
     this.node = options.node;
     this.replicas = new Replicas(replicaBlocks);
-    this.monitor = new Monitor(options.network, sd.node.clock, { node: this.node, replicaBlocks }, this);
+    const hello = { node: this.node, replicaBlocks, takesZeros: true };
+    this.monitor = new Monitor(options.network, sd.node.clock, hello, this);
     this.takeover = new Takeover(sd, {
       mayFence: () => this.monitor.hasMet && this.monitor.peerIsDown && !this.leaving,
       fence: options.fence,
@@ -146,8 +147,8 @@ export class Pair implements Ownership, PairContext, MonitorListener {
     this.cache.recovery.forgetSuperseded(disk, (entry) => isSuperseded(entry, record));
   }
 
-  saveReplica(image: DiskIdentity, blocks: readonly DirtyBlock[], tag: (entry: Entry) => void): string {
-    return this.cache.recovery.saveReplica(image, blocks, tag);
+  saveReplica(image: DiskIdentity, data: DirtyData, tag: (entry: Entry) => void): string {
+    return this.cache.recovery.saveReplica(image, data, tag);
   }
 
   warn(message: string): void {

@@ -1,6 +1,6 @@
 import { quote, SdbcError } from '../os/errors.js';
 import { leastSizeFor } from '../recovery/replay.js';
-import type { DirtyBlock } from '../sd/blocks.js';
+import type { DirtyData } from '../sd/blocks.js';
 import type { Disk } from '../sd/disk.js';
 import { mayBeSameImage } from '../storage/identity.js';
 import type { StorageInfo } from '../storage/storage.js';
@@ -48,8 +48,8 @@ export class PeerImage {
   }
 
   /** After `follow`. The peer may have grown the image, which only its data shows. */
-  hasShrunkTo(sizeBytes: number, replica: readonly DirtyBlock[]): boolean {
-    return sizeBytes < Math.max(this.seen?.info.sizeBytes ?? 0, leastSizeFor(replica));
+  hasShrunkTo(sizeBytes: number, { blocks, zeros }: DirtyData): boolean {
+    return sizeBytes < Math.max(this.seen?.info.sizeBytes ?? 0, leastSizeFor(blocks, zeros));
   }
 
   /** Not once the peer has let go in good order, or someone else has had the disk. */

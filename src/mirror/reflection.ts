@@ -2,6 +2,7 @@
 // write is on the disk and no replica of the present generation lacks it. Between the two, acknowledgements wait
 // while the disk is flushed and a new generation begins: in that order, since the old replica protects what is dirty.
 import type { Entry } from '../cache/store/entry.js';
+import type { RecordedZero } from '../sd/blocks.js';
 import type { Disk } from '../sd/disk.js';
 import type { Reflector } from '../sd/disk-io.js';
 import type { Link } from './link.js';
@@ -26,6 +27,18 @@ export class Reflection implements Reflector {
   /** Whether it is as the link allows, or is on its way there. */
   get isSettled(): boolean {
     return !this.settling && this.link === this.wantedLink();
+  }
+
+  get takesZeros(): boolean {
+    return this.link?.peer?.takesZeros === true;
+  }
+
+  putZero(zero: RecordedZero): void {
+    this.link?.zero(this.disk.cd, zero);
+  }
+
+  dropZero(record: number): void {
+    this.link?.unzero(this.disk.cd, record);
   }
 
   put(block: number, mask: number, data: Uint8Array): void {
@@ -99,9 +112,14 @@ export class Reflection implements Reflector {
   /** A failing disk's pinned data goes too, under the generation that it has. */
   private async replicate(link: Link): Promise<void> {
     const { cd } = this.disk;
+    const io = this.disk.attachedIo();
+    const zeros = io.dirtyZeros();
+    // An older peer's replica would pass for whole without them. It gets one once they are durable.
+    if (zeros.length > 0 && !link.peer?.takesZeros) return;
     this.link = link;
     link.begin(cd, this.hold.record.id, this.hold.record.generation);
-    for (const { block, mask, data } of this.disk.attachedIo().dirtyBlocks()) link.put(cd, block, mask, data);
+    for (const { block, mask, data } of io.dirtyBlocks()) link.put(cd, block, mask, data);
+    for (const zero of zeros) link.zero(cd, zero);
     link.ready(cd);
     try {
       if (await link.confirm()) await this.hold.expose();

@@ -1,10 +1,20 @@
 // This node's copies of the peer's dirty data. Frames come in the order of the peer's own changes, so a replica is
 // exactly what was dirty there at some instant, and never more than the peer may have dirty.
 import { FBA_BYTES } from '../scsi/block-device.js';
-import { afterRun, BLOCK_BYTES, maskBytes, runLength, runStart, type DirtyBlock } from '../sd/blocks.js';
-import { BLOCK_HEADER_BYTES, Frame, isCount, malformed } from './frames.js';
+import { afterRun, BLOCK_BYTES, maskBytes, runLength, runStart, type DirtyData, type FbaRange } from '../sd/blocks.js';
+import { unionOf } from '../sd/ranges.js';
+import { BLOCK_HEADER_BYTES, Frame, isCount, malformed, UNZERO_BYTES, ZERO_BYTES } from './frames.js';
 
 const CHUNK_PAGES = 256;
+/** Without a PUT's data. */
+const BODY_BYTES: Readonly<Partial<Record<number, number>>> = {
+  [Frame.BEGIN]: 18,
+  [Frame.READY]: 2,
+  [Frame.PUT]: BLOCK_HEADER_BYTES,
+  [Frame.DROP]: BLOCK_HEADER_BYTES,
+  [Frame.ZERO]: ZERO_BYTES,
+  [Frame.UNZERO]: UNZERO_BYTES,
+};
 
 /** Pages that are allocated on first need, up to a limit, and reused. */
 class Pages {
@@ -36,6 +46,8 @@ class Pages {
 export class Replica {
   /** For each block, its page × 256 + its mask. */
   private readonly held = new Map<number, number>();
+  /** By the number of their record. */
+  readonly zeros = new Map<number, FbaRange>();
   /** The file that has a copy, once a takeover has been refused. */
   savedPath: string | undefined;
 
@@ -63,20 +75,22 @@ export class Replica {
     this.pages.free(rest / 256);
   }
 
-  /** In order. They are copies, since a write of them that times out may read them at any later time. */
-  blocks(): DirtyBlock[] {
-    return [...this.held]
+  /** The blocks are copies, since a write of them that times out may read them at any later time. */
+  data(): DirtyData {
+    const blocks = [...this.held]
       .map(([block, held]) => ({
         block,
         mask: held % 256,
         data: Buffer.from(this.pages.bytesOf(Math.floor(held / 256))),
       }))
       .sort((a, b) => a.block - b.block);
+    return { blocks, zeros: unionOf([...this.zeros.values()]) };
   }
 
   free(): void {
     for (const held of this.held.values()) this.pages.free(Math.floor(held / 256));
     this.held.clear();
+    this.zeros.clear();
   }
 }
 
@@ -119,8 +133,7 @@ export class Replicas {
   /** Returns the disk's id if this frame completes a replica. */
   receive(type: number, body: Buffer): number | void {
     const dataBytes = type === Frame.PUT ? maskBytes(body[2] ?? 0) : 0;
-    const expectedBytes = type === Frame.BEGIN ? 18 : type === Frame.READY ? 2 : BLOCK_HEADER_BYTES + dataBytes;
-    if (type < Frame.BEGIN || type > Frame.DROP || body.length !== expectedBytes) throw malformed('an unknown frame');
+    if (body.length - dataBytes !== BODY_BYTES[type]) throw malformed('an unknown frame');
     const cd = body.readUInt16LE();
     if (type === Frame.BEGIN) {
       this.abandon(cd);
@@ -132,6 +145,12 @@ export class Replicas {
       if (this.complete.get(replica.id) !== replica) this.take(replica.id)?.free();
       this.complete.set(replica.id, replica);
       return replica.id;
+    }
+    if (type === Frame.UNZERO) return void replica.zeros.delete(body.readUInt16LE(2));
+    if (type === Frame.ZERO) {
+      const [fba, lengthFbas] = [body.readDoubleLE(4), body.readDoubleLE(12)];
+      if (!isCount(fba) || !isCount(lengthFbas) || lengthFbas === 0) throw malformed('a bad range');
+      return void replica.zeros.set(body.readUInt16LE(2), { fba, lengthFbas });
     }
     const block = body.readDoubleLE(3);
     if (!isCount(block) || body[2] === 0) throw malformed('a bad block');

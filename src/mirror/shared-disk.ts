@@ -1,8 +1,8 @@
 import type { DiskIdentity, Entry } from '../cache/store/entry.js';
 import type { LockPolicy, OwnedDisk } from '../recovery/ownership.js';
 import { messageOf, quote, SdbcError } from '../os/errors.js';
-import { bytesOf } from '../recovery/replay.js';
-import type { DirtyBlock } from '../sd/blocks.js';
+import { bytesOf, NO_DATA } from '../recovery/replay.js';
+import type { DirtyData } from '../sd/blocks.js';
 import type { Disk } from '../sd/disk.js';
 import type { Announced } from './frames.js';
 import type { Link } from './link.js';
@@ -22,7 +22,7 @@ export interface PairContext {
   announce(): Promise<void>;
   forgetSuperseded(disk: Disk, record: GenerationRecord): void;
   /** Durably. Returns the file's path. */
-  saveReplica(image: DiskIdentity, blocks: readonly DirtyBlock[], tag: (entry: Entry) => void): string;
+  saveReplica(image: DiskIdentity, data: DirtyData, tag: (entry: Entry) => void): string;
   warn(message: string): void;
 }
 
@@ -141,14 +141,15 @@ export class SharedDisk {
     let renewed = false;
     let isClean = true;
     const reported = (work: Promise<void>): Promise<void> => work.catch((error) => pair.warn(messageOf(error)));
-    const blocks = replica?.blocks();
+    const data = replica?.data();
     return {
-      replica: blocks,
+      replica: data,
       expectPeersImage: (sizeBytes, choices) => {
-        if (!this.peerImage.hasShrunkTo(sizeBytes, blocks ?? [])) return;
+        if (!this.peerImage.hasShrunkTo(sizeBytes, data ?? NO_DATA)) return;
         const problem = `${disk.label} has shrunk since the peer attached it; put the whole image back`;
-        if (!replica || !blocks?.length) throw new SdbcError('ESTALE', `${problem}, or mount this node again`);
-        const kept = `${bytesOf(blocks)} bytes from the peer ${this.save(replica)}`;
+        if (!replica || !data || bytesOf(data) === 0)
+          throw new SdbcError('ESTALE', `${problem}, or mount this node again`);
+        const kept = `${bytesOf(data)} bytes from the peer ${this.save(replica)}`;
         throw new SdbcError('ESTALE', `${problem}; ${kept}; ${choices}`);
       },
       supersedes: (entry) => isSuperseded(entry, hold.record),
@@ -211,7 +212,7 @@ export class SharedDisk {
     const { id, generation } = replica;
     const tag = (entry: Entry): void => entry.generations.set([id, generation, generation]);
     try {
-      replica.savedPath ??= this.pair.saveReplica(this.peerImage.info, replica.blocks(), tag);
+      replica.savedPath ??= this.pair.saveReplica(this.peerImage.info, replica.data(), tag);
       return `are saved in ${quote(replica.savedPath)}`;
     } catch (error) {
       return `are only in this node's memory (${messageOf(error)})`;

@@ -2,14 +2,15 @@
 // the disk takes it. If not it is pinned, and forgotten when it is unpinned, discarded or saved anew.
 //
 // A leftover is always forgotten before the disk takes a new write, so it can never be replayed over one.
-import type { SealedPage } from '../cache/page-store.js';
+import type { Sealed } from '../cache/page-store.js';
 import { waitAtMost } from '../os/clock.js';
 import { messageOf, quote, SdbcError, toSdbcError } from '../os/errors.js';
 import { systemFiles } from '../os/local-files.js';
 import type { BlockDevice } from '../scsi/block-device.js';
-import type { DirtyBlock } from '../sd/blocks.js';
+import type { DirtyData } from '../sd/blocks.js';
 import type { Disk } from '../sd/disk.js';
 import type { DiskIo } from '../sd/disk-io.js';
+import { unionOf } from '../sd/ranges.js';
 import { ImageLost, Loss } from '../storage/loss.js';
 import { disconnect, type Connected } from './connect.js';
 import type { Entry } from '../cache/store/entry.js';
@@ -19,8 +20,8 @@ import type { OwnedDisk } from './ownership.js';
 import { Judge } from './judge.js';
 import { choicesFor, type RecoveryOptions } from './options.js';
 import { checkSamples } from './recent-writes.js';
-import { bytesOf, clipped, replay } from './replay.js';
-import { saveBlocks } from './saved.js';
+import { bytesOf, clipped, merged, NO_DATA, replay } from './replay.js';
+import { saveData } from './saved.js';
 import { FingerprintKeeper } from './fingerprint.js';
 import { FingerprintedDevice } from './fingerprinted-device.js';
 
@@ -63,11 +64,11 @@ export class Attachment {
     return this.layers.open({ disk, image: this.connected.device, keeper, judge, options, files, isShared });
   }
 
-  /** `entry` is this disk's from an earlier server, which left `pages` dirty. Before anything is written. */
-  async inherit(entry: Entry, pages: readonly SealedPage[]): Promise<void> {
+  /** `entry` is this disk's from an earlier server, which left `sealed` dirty. Before anything is written. */
+  async inherit(entry: Entry, sealed: Sealed): Promise<void> {
     if (this.owned?.supersedes(entry)) return this.keeper.accept(entry);
     await this.expectFlushedWrites(entry);
-    await this.judge.refuseChangedSinceRestart(entry, pages);
+    await this.judge.refuseChangedSinceRestart(entry, sealed);
     this.keeper.keep(entry);
     this.keeper.witnesses.doubtUnknown();
   }
@@ -78,10 +79,10 @@ export class Attachment {
   }
 
   /** The data that earlier owners left, and that belongs on the disk. */
-  async dataToWrite(): Promise<DirtyBlock[]> {
+  async dataToWrite(): Promise<DirtyData> {
     const replica = this.owned?.replica;
     if (!replica) this.judge.refuseUnreadable(this.connected.found);
-    const merged = new Map<number, DirtyBlock>();
+    const parts: DirtyData[] = [];
     for (const leftover of this.leftovers) {
       if (this.owned?.supersedes(leftover.entry)) {
         this.options.reporter.notice(supersededNotice(leftover, this.disk));
@@ -91,10 +92,10 @@ export class Attachment {
         this.keeper.accept(leftover.entry);
       } else {
         // Leftovers of one disk agree where they overlap, as the disk took no write while an older one existed.
-        for (const block of await this.blocksFrom(leftover)) merged.set(block.block, block);
+        parts.push(await this.dataFrom(leftover));
       }
     }
-    const all = replica ?? [...merged.values()].sort((a, b) => a.block - b.block);
+    const all = replica ?? merged(parts);
     // Only data that the user said to apply can lie past the end.
     const fitting = clipped(all, this.device);
     const excessBytes = bytesOf(all) - bytesOf(fitting);
@@ -104,20 +105,22 @@ export class Attachment {
   }
 
   /** Resolves to the disk's refusal, if any. */
-  async writeOut(blocks: readonly DirtyBlock[]): Promise<SdbcError | undefined> {
+  async writeOut(data: DirtyData): Promise<SdbcError | undefined> {
     await this.layers.start();
-    if (blocks.length === 0) return undefined;
+    const totalBytes = bytesOf(data);
+    if (totalBytes === 0) return undefined;
     const { reporter } = this.options;
-    const totalBytes = bytesOf(blocks);
     let doneBytes = 0;
     try {
-      await replay(blocks, this.device, (bytes) => reporter.progress?.((doneBytes += bytes), totalBytes));
+      await replay(data, this.device, this.disk.node.clock, (bytes) =>
+        reporter.progress?.((doneBytes += bytes), totalBytes),
+      );
       await this.disk.writeLog?.drain();
     } catch (error) {
       for (const leftover of this.leftovers) leftover.inUse = true;
       return toSdbcError(error);
     }
-    reporter.notice(`recovered ${this.describe(blocks)}, and wrote them to ${this.disk.label}`);
+    reporter.notice(`recovered ${this.describe(data)}, and wrote them to ${this.disk.label}`);
     return undefined;
   }
 
@@ -130,10 +133,10 @@ export class Attachment {
     this.keeper.accept(entry);
   }
 
-  pin(io: DiskIo, blocks: readonly DirtyBlock[], failure: SdbcError): void {
-    const what = `${this.describe(blocks)} could not be written to ${this.disk.label} (${failure.message})`;
+  pin(io: DiskIo, data: DirtyData, failure: SdbcError): void {
+    const what = `${this.describe(data)} could not be written to ${this.disk.label} (${failure.message})`;
     try {
-      io.pin(blocks, failure);
+      io.pin(data, failure);
     } catch (error) {
       const kept = `${what} or pinned (${messageOf(error)}); they are kept, so mend the disk and try again`;
       throw new SdbcError(failure.code, kept);
@@ -144,11 +147,12 @@ export class Attachment {
   /** Returns the path of the saved file. */
   save(): string {
     const { disk, keeper } = this;
+    const io = disk.attachedIo();
     const describe = (entry: Entry): void => entry.write(this.entry?.read() ?? keeper.identity, this.entry);
-    const saved = saveBlocks(
+    const saved = saveData(
       this.options.places.stateDir,
       disk.info.location,
-      disk.attachedIo().dirtyBlocks(),
+      { blocks: io.dirtyBlocks(), zeros: unionOf(io.dirtyZeros()) },
       describe,
     );
     this.owned?.leaveDirty();
@@ -195,17 +199,17 @@ export class Attachment {
     throw loss;
   }
 
-  private async blocksFrom(leftover: Leftover): Promise<DirtyBlock[]> {
+  private async dataFrom(leftover: Leftover): Promise<DirtyData> {
     const ruling = await this.judge.ruleOn(leftover);
     if (ruling.action === 'drop') this.retire(leftover);
-    if (ruling.action !== 'write') return [];
+    if (ruling.action !== 'write') return NO_DATA;
     if (ruling.hasImageChanged) this.keeper.accept(leftover.entry);
     else this.keeper.keep(leftover.entry);
-    return ruling.blocks;
+    return ruling.data;
   }
 
-  private describe(blocks: readonly DirtyBlock[]): string {
-    return `${bytesOf(blocks)} bytes from ${this.owned?.replica ? 'the peer' : 'an earlier mount'}`;
+  private describe(data: DirtyData): string {
+    return `${bytesOf(data)} bytes from ${this.owned?.replica ? 'the peer' : 'an earlier mount'}`;
   }
 
   private retire(leftover: Leftover): void {

@@ -8,13 +8,13 @@
 //   the disk is read-only                refuse
 //   otherwise                            write it
 import type { Entry } from '../cache/store/entry.js';
-import type { SealedPage } from '../cache/page-store.js';
+import type { Sealed } from '../cache/page-store.js';
 import { areTwoDisks } from '../storage/file/link-name.js';
 import { formatOfIdentity } from '../storage/qemu/formats.js';
 import { quote, SdbcError } from '../os/errors.js';
 import { removeFile } from '../os/files.js';
 import type { BlockDevice } from '../scsi/block-device.js';
-import type { DirtyBlock } from '../sd/blocks.js';
+import type { DirtyData } from '../sd/blocks.js';
 import type { Disk } from '../sd/disk.js';
 import { changeSinceLeft, changeSinceRestart, REPLACED } from './image-change.js';
 import type { Leftover } from './leftover.js';
@@ -38,7 +38,7 @@ type Verdict = { readonly action: 'drop' } | { readonly action: 'write'; readonl
 
 export type Ruling =
   | { readonly action: 'none' | 'drop' }
-  | { readonly action: 'write'; readonly blocks: DirtyBlock[]; readonly hasImageChanged: boolean };
+  | { readonly action: 'write'; readonly data: DirtyData; readonly hasImageChanged: boolean };
 
 export class Judge {
   constructor(
@@ -60,18 +60,18 @@ export class Judge {
   }
 
   async ruleOn({ store, cd, entry, path }: Leftover): Promise<Ruling> {
-    const { pages, damaged } = store.survey(cd);
-    if (pages.length + damaged === 0) return { action: 'none' };
-    const blocks = store.blocksOf(pages);
+    const { pages, zeros, damaged } = store.survey(cd);
+    if (pages.length + zeros.length + damaged === 0) return { action: 'none' };
+    const data = store.dataOf({ pages, zeros });
     const damage = damaged > 0 ? `${damaged} blocks fail their checks` : undefined;
     const ruling = await this.ruleOnData({
       path,
       entry,
-      bytes: bytesOf(blocks),
-      leastSizeBytes: leastSizeFor(blocks),
+      bytes: bytesOf(data),
+      leastSizeBytes: leastSizeFor(pages, zeros),
       damage,
     });
-    return ruling.action === 'write' ? { ...ruling, blocks } : ruling;
+    return ruling.action === 'write' ? { ...ruling, data } : ruling;
   }
 
   /** The rules themselves, whatever holds the data. */
@@ -109,9 +109,9 @@ export class Judge {
     return { action: 'write', hasImageChanged: change !== undefined };
   }
 
-  /** `entry` and `pages` are those of an earlier server of this mount. */
-  async refuseChangedSinceRestart(entry: Entry, pages: readonly SealedPage[]): Promise<void> {
-    const change = await changeSinceRestart(entry, leastSizeFor(pages), this.disk, this.device);
+  /** The entry and the data are those of an earlier server of this mount. */
+  async refuseChangedSinceRestart(entry: Entry, { pages, zeros }: Sealed): Promise<void> {
+    const change = await changeSinceRestart(entry, leastSizeFor(pages, zeros), this.disk, this.device);
     if (change) throw new SdbcError('ESTALE', `${this.disk.label} ${change} since the server was restarted`);
   }
 }

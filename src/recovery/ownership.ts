@@ -1,6 +1,6 @@
 // The seam for whoever decides which node may attach a disk, and which of the data left over is still current.
 import type { SdbcError } from '../os/errors.js';
-import type { DirtyBlock } from '../sd/blocks.js';
+import type { DirtyData } from '../sd/blocks.js';
 import type { Disk } from '../sd/disk.js';
 import type { Entry } from '../cache/store/entry.js';
 
@@ -21,7 +21,7 @@ export interface Ownership {
 /** One attach of a disk that a pair shares. The calls come in this order; any but `release` may be left out. */
 export interface OwnedDisk {
   /** The peer's dirty data. */
-  readonly replica: readonly DirtyBlock[] | undefined;
+  readonly replica: DirtyData | undefined;
   /** Throws if the image, which has this size, is not as the peer had it. `choices` are the commands that override that. */
   expectPeersImage?(sizeBytes: number, choices: string): void;
   /** Whether newer data has taken the place of this entry's. */

@@ -5,7 +5,7 @@ import type { DiskIo } from '../sd/disk-io.js';
 import type { DirtyDataKeeper } from '../sd/module.js';
 import type { CacheModule } from '../cache/module.js';
 import { compareImages } from '../storage/identity.js';
-import type { DirtyBlock } from '../sd/blocks.js';
+import type { DirtyData } from '../sd/blocks.js';
 import { Attachment, supersededNotice } from './attachment.js';
 import { commandFor, type RecoveryOptions } from './options.js';
 import { StoreTables } from './store-tables.js';
@@ -14,7 +14,7 @@ import { Entry, type DiskIdentity } from '../cache/store/entry.js';
 import type { OwnStore } from '../cache/store/own-store.js';
 import type { Ownership } from './ownership.js';
 import { bytesOf } from './replay.js';
-import { saveBlocks } from './saved.js';
+import { saveData } from './saved.js';
 import { searchStores, type LeftoverSearch, type SoughtImage } from './search.js';
 
 /** Answers for the dirty data of a node's disks: what earlier owners left, what an earlier server did, and what stays. */
@@ -49,8 +49,8 @@ export class Recovery implements DirtyDataKeeper {
       const entry = disk.storage.readOnly ? undefined : (this.own?.store.entry(disk.cd) ?? new Entry());
       if (entry) await this.acquire(attachment, entry);
       await attachment.openLayers();
-      const blocks = await attachment.dataToWrite();
-      const failure = await attachment.writeOut(blocks);
+      const data = await attachment.dataToWrite();
+      const failure = await attachment.writeOut(data);
       if (!failure && !this.cache.inheritance.has(disk.cd)) await attachment.owned?.caughtUp();
       if (!failure) attachment.retireLeftovers();
       await attachment.enter(entry);
@@ -58,7 +58,7 @@ export class Recovery implements DirtyDataKeeper {
       // From here to the end no tick passes, so nothing is written before the ownership has begun.
       const io = begin(attachment.device);
       attachment.entry = entry;
-      if (failure) attachment.pin(io, blocks, failure);
+      if (failure) attachment.pin(io, data, failure);
       if (entry) attachment.owned?.begin(entry);
       this.attachments.set(disk.cd, attachment);
     } catch (error) {
@@ -106,8 +106,8 @@ export class Recovery implements DirtyDataKeeper {
   }
 
   /** Saves a replica that this node cannot write, for `sdbc recover`. Returns the file's path. */
-  saveReplica(image: DiskIdentity, blocks: readonly DirtyBlock[], tag: (entry: Entry) => void): string {
-    const saved = saveBlocks(this.options.places.stateDir, image.location, blocks, (entry) => {
+  saveReplica(image: DiskIdentity, data: DirtyData, tag: (entry: Entry) => void): string {
+    const saved = saveData(this.options.places.stateDir, image.location, data, (entry) => {
       entry.write(image);
       tag(entry);
     });
@@ -133,22 +133,23 @@ export class Recovery implements DirtyDataKeeper {
     attachment.expectPeersImage();
     if (entry.isFree) return;
     if (attachment.owned?.supersedes(entry)) this.cache.disinherit(disk.cd);
-    await attachment.inherit(entry, this.cache.inheritance.get(disk.cd) ?? []);
+    await attachment.inherit(entry, this.cache.inherited(disk.cd));
   }
 
   private saveInheritance(cd: number): void {
     const { store } = this.own as OwnStore;
     const entry = store.entry(cd);
-    const blocks = store.blocksOf(this.cache.inheritance.get(cd) ?? []);
+    const data = store.dataOf(this.cache.inherited(cd));
+    const bytes = bytesOf(data);
     // Even with no data, an entry of a pair is the proof that none is missing.
-    if (blocks.length > 0 || entry.isTagged) {
+    if (bytes > 0 || entry.isTagged) {
       const identity = entry.read();
       const { stateDir } = this.options.places;
-      const saved = saveBlocks(stateDir, identity.location, blocks, (copy) => copy.write(identity, entry));
+      const saved = saveData(stateDir, identity.location, data, (copy) => copy.write(identity, entry));
       saved.close();
-      if (blocks.length > 0) this.savedInheritance.push(saved.path);
+      if (bytes > 0) this.savedInheritance.push(saved.path);
       const where = `${quote(identity.location)} are saved in ${quote(saved.path)}`;
-      this.options.reporter.warn(`${bytesOf(blocks)} bytes that have not reached ${where} for its next attach`);
+      this.options.reporter.warn(`${bytes} bytes that have not reached ${where} for its next attach`);
     }
     this.cache.disinherit(cd);
     entry.clear();

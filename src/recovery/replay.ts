@@ -1,36 +1,70 @@
+import type { Clock } from '../os/clock.js';
 import { FBA_BYTES, type BlockDevice } from '../scsi/block-device.js';
-import { afterRun, BLOCK_FBAS, maskBytes, maskOf, runLength, runStart, type DirtyBlock } from '../sd/blocks.js';
+import {
+  afterRun,
+  BLOCK_FBAS,
+  maskBytes,
+  maskOf,
+  runLength,
+  runStart,
+  type DirtyBlock,
+  type DirtyData,
+  type FbaRange,
+} from '../sd/blocks.js';
 import { fbasFor } from '../sd/handle.js';
+import { endOf, fbasIn, unionOf, without } from '../sd/ranges.js';
 import { forEachConcurrently, type Transfer } from '../sd/transfers.js';
+import { zeroInSteps } from '../sd/zeroing.js';
 
 const MAX_TRANSFER_FBAS = 2048;
 const CONCURRENT_WRITES = 32;
 
-export function bytesOf(blocks: readonly DirtyBlock[]): number {
-  return blocks.reduce((sum, { mask }) => sum + maskBytes(mask), 0);
+export const NO_DATA: DirtyData = { blocks: [], zeros: [] };
+
+export function bytesOf({ blocks, zeros }: DirtyData): number {
+  return blocks.reduce((sum, { mask }) => sum + maskBytes(mask), fbasIn(zeros) * FBA_BYTES);
 }
 
 /** The size of the smallest image that has a place for all of them. Its last FBA may be partial. */
-export function leastSizeFor(blocks: readonly Pick<DirtyBlock, 'block' | 'mask'>[]): number {
-  const lastFbaOf = (block: number, mask: number): number => block * BLOCK_FBAS + 31 - Math.clz32(mask);
-  return blocks.reduce((least, { block, mask }) => Math.max(least, lastFbaOf(block, mask) * FBA_BYTES + 1), 0);
+export function leastSizeFor(
+  blocks: readonly Pick<DirtyBlock, 'block' | 'mask'>[],
+  zeros: readonly FbaRange[],
+): number {
+  const ends = [...blocks.map(({ block, mask }) => block * BLOCK_FBAS + 32 - Math.clz32(mask)), ...zeros.map(endOf)];
+  return ends.reduce((least, endFba) => Math.max(least, (endFba - 1) * FBA_BYTES + 1), 0);
+}
+
+/** Of data that agrees where it overlaps. */
+export function merged(parts: readonly DirtyData[]): DirtyData {
+  const blocks = new Map(parts.flatMap((part) => part.blocks.map((dirty) => [dirty.block, dirty] as const)));
+  return {
+    blocks: [...blocks.values()].sort((a, b) => a.block - b.block),
+    zeros: unionOf(parts.flatMap(({ zeros }) => zeros)),
+  };
 }
 
 /** Leaves out what lies past the end of the device. */
-export function clipped(blocks: readonly DirtyBlock[], device: BlockDevice): DirtyBlock[] {
+export function clipped({ blocks, zeros }: DirtyData, device: BlockDevice): DirtyData {
   const sizeFbas = fbasFor(device.sizeBytes);
-  return blocks
-    .filter(({ block }) => block * BLOCK_FBAS < sizeFbas)
-    .map((dirty) => ({ ...dirty, mask: dirty.mask & maskOf(dirty.block, 0, sizeFbas) }))
-    .filter(({ mask }) => mask !== 0);
+  return {
+    blocks: blocks
+      .filter(({ block }) => block * BLOCK_FBAS < sizeFbas)
+      .map((dirty) => ({ ...dirty, mask: dirty.mask & maskOf(dirty.block, 0, sizeFbas) }))
+      .filter(({ mask }) => mask !== 0),
+    zeros: zeros.flatMap((range) => without(range, [{ fba: sizeFbas, lengthFbas: Infinity }])),
+  };
 }
 
-/** Writes blocks, given in order, durably. Doing it twice does no harm. */
+/** Zeroes the ranges and then writes the blocks, durably. Doing it twice does no harm. */
 export async function replay(
-  blocks: readonly DirtyBlock[],
+  { blocks, zeros }: DirtyData,
   device: BlockDevice,
+  clock: Clock,
   onWritten: (bytes: number) => void,
 ): Promise<void> {
+  await forEachConcurrently(zeros, CONCURRENT_WRITES, (range) =>
+    zeroInSteps(device, range, clock, (lengthFbas) => onWritten(lengthFbas * FBA_BYTES)),
+  );
   const transfers: Transfer[] = [];
   for (const { block, mask, data } of blocks) {
     for (let rest = mask; rest !== 0; rest = afterRun(rest)) {

@@ -97,7 +97,8 @@ function unreadableMessage(path: string, { message }: UnreadableStore): string {
 }
 
 function expectNoStrays(store: Store): void {
-  if (store.sealedPages().has(-1)) throw new UnreadableStore('is damaged: it has data of a disk that it does not list');
+  if (store.sealedRecords().has(-1))
+    throw new UnreadableStore('is damaged: it has data of a disk that it does not list');
 }
 
 function examine(

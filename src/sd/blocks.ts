@@ -17,6 +17,17 @@ export interface DirtyBlock {
   readonly data: Uint8Array;
 }
 
+/** All that a disk lacks. Wherever a block overlaps a zeroed range, the block is the newer. Both lists are in order. */
+export interface DirtyData {
+  readonly blocks: readonly DirtyBlock[];
+  readonly zeros: readonly FbaRange[];
+}
+
+/** A zeroed range, with a number that no other has until it is durable. */
+export interface RecordedZero extends FbaRange {
+  readonly record: number;
+}
+
 export function blockOf(fba: number): number {
   return Math.floor(fba / BLOCK_FBAS);
 }

@@ -1,6 +1,6 @@
 import { SdbcError, toSdbcError } from '../os/errors.js';
 import { AbandonedTransfer, FBA_BYTES, type BlockDevice } from '../scsi/block-device.js';
-import type { DirtyBlock, FbaRange } from './blocks.js';
+import type { DirtyBlock, DirtyData, FbaRange, RecordedZero } from './blocks.js';
 import type { Disk } from './disk.js';
 import { DONE, MAX_FBAS, RDBUF, WRITE_THROUGH, type Status } from './flags.js';
 import type { Handle } from './handle.js';
@@ -16,6 +16,7 @@ export const directModule: SdModule = {
 
 class DirectDisk implements DiskIo {
   progress = 0;
+  readonly dirtyDataBytes = 0;
   readonly absorbsWrites = false;
   private writesBegun = 0;
   private writesEnded = 0;
@@ -101,11 +102,15 @@ class DirectDisk implements DiskIo {
     return Promise.reject(new SdbcError('EINVAL', `${this.disk.label} has no pinned data`));
   }
 
-  pin(_blocks: readonly DirtyBlock[], failure: SdbcError): void {
+  pin(_data: DirtyData, failure: SdbcError): void {
     throw new SdbcError(failure.code, 'the direct module cannot pin it');
   }
 
   dirtyBlocks(): DirtyBlock[] {
+    return [];
+  }
+
+  dirtyZeros(): RecordedZero[] {
     return [];
   }
 

@@ -26,11 +26,11 @@ function busyStore() {
 test('a page is recovered before its data is summed, and is checked from the next microtask on', async () => {
   const store = busyStore();
   store.seal(1, 0, 7, 0x0f);
-  expect(store.survey(0)).toEqual({ pages: [{ page: 1, block: 7, mask: 0x0f }], spares: [], damaged: 0 });
+  expect(store.survey(0)).toEqual({ pages: [{ page: 1, block: 7, mask: 0x0f }], zeros: [], spares: [], damaged: 0 });
   await Promise.resolve();
   expect(store.survey(0).damaged).toBe(0);
   store.memory.page(1)[100] ^= 1;
-  expect(store.survey(0)).toEqual({ pages: [], spares: [], damaged: 1 });
+  expect(store.survey(0)).toEqual({ pages: [], zeros: [], spares: [], damaged: 1 });
 });
 
 test('a page that is freed or reused before it is summed gets no seal of its past', () => {
@@ -42,5 +42,5 @@ test('a page that is freed or reused before it is summed gets no seal of its pas
   store.memory.page(2).fill(9);
   store.seal(2, 0, 9, 0x01);
   store.completeSeals();
-  expect(store.survey(0)).toEqual({ pages: [{ page: 2, block: 9, mask: 0x01 }], spares: [], damaged: 0 });
+  expect(store.survey(0)).toEqual({ pages: [{ page: 2, block: 9, mask: 0x01 }], zeros: [], spares: [], damaged: 0 });
 });

@@ -95,8 +95,8 @@ describe.each(SAMPLES)('the sample $name', (sample) => {
 });
 
 test('a store of a later version is refused', async () => {
-  const { box, result } = await recoverSample(SAMPLES[0], (store) => store.writeUInt32LE(2, 8));
-  expectRefusal(result, 1, /version 2/, /newer sdbc/);
+  const { box, result } = await recoverSample(SAMPLES[0], (store) => store.writeUInt32LE(3, 8));
+  expectRefusal(result, 1, /version 3/, /newer sdbc/);
   await expectContent(box.path('disk.img'), BEFORE);
 });
 

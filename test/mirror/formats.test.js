@@ -66,7 +66,7 @@ test('a link understands the sample however it is cut up, and acknowledges it', 
     [0, ...cuts.sort((a, b) => a - b)].forEach((from, index) => end.feed(STREAM.subarray(from, cuts[index])));
     expect([end.hello, end.disks, end.left, end.fault]).toEqual([HELLO, DISKS, true, undefined]);
     expect(end.replicas.generationOf(11)).toBe(22);
-    const [{ block, mask, data }, ...more] = end.replicas.take(11).blocks();
+    const [{ block, mask, data }, ...more] = end.replicas.take(11).data().blocks;
     expect([block, mask, data.compare(PAGE, 1024, 1536, 1024, 1536), more]).toEqual([2 ** 36, 0b100, 0, []]);
     await Promise.resolve();
     expect(Buffer.concat(end.sent).subarray(-13).toString('hex')).toBe('09000000020000000000002240');

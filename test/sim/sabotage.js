@@ -2,6 +2,9 @@
 import { DirtySet } from '../../dist/cache/dirty-set.js';
 import { PagePool } from '../../dist/cache/page-pool.js';
 import { Pass } from '../../dist/cache/pass.js';
+import { Pins } from '../../dist/cache/pins.js';
+import { Store } from '../../dist/cache/store/store.js';
+import { CachedDisk } from '../../dist/cache/cached-disk.js';
 import { MountDisks } from '../../dist/daemon/mount-disks.js';
 import { MountTree } from '../../dist/fs/mount-tree.js';
 import { Volumes } from '../../dist/fs/volumes.js';
@@ -40,6 +43,38 @@ export const singleNodeRules = {
     return () => undo.forEach((step) => step());
   },
   'a leftover is forgotten before the disk takes a new write': () => replace(Leftover.prototype, 'retire', () => {}),
+  'a range is sealed before the pages within it are unsealed': () =>
+    replace(DirtySet.prototype, 'zero', function (zero, range) {
+      const { table, store } = this.arena;
+      for (const slot of this.slotsIn(range)) if (this.isCovered(slot, range)) store.unseal(table.page[slot]);
+      zero();
+    }),
+  'a range is unsealed before the pages over it': () =>
+    replace(Pins.prototype, 'clean', function (clean, slots) {
+      for (const slot of slots) this.arena.store.unseal(this.arena.table.page[slot]);
+      clean();
+    }),
+  'a leftover forgets its ranges before its pages': () =>
+    replace(Store.prototype, 'retire', function (retire, cd) {
+      for (const page of this.sealedRecords().get(cd)?.pages ?? []) this.unseal(page);
+      retire();
+    }),
+  'refused data is taken in with its pages first': () =>
+    replace(CachedDisk.prototype, 'pin', function (pin, { zeros }) {
+      for (const range of zeros) if (this.dirty.zeros.hasRoom) this.dirty.zeros.add(range, ++this.dirty.lastTicket);
+      pin();
+    }),
+  'a write follows the zeroing beneath it': () => replace(Pass.prototype, 'followsZeros', () => false),
+  'a page stays dirty while a range is beneath it': () => replace(DirtySet.prototype, 'liesOverZeros', () => false),
+  'a range takes the turn of the writes that it replaces': () =>
+    replace(DirtySet.prototype, 'ticketFor', function () {
+      return ++this.lastTicket;
+    }),
+  'a range is pinned when the write that it replaced is refused': () =>
+    replace(Pins.prototype, 'pin', function (pin, blocks, ranges) {
+      const { table } = this.arena;
+      if (ranges.length > 0 || blocks.some((block) => table.dirty[table.find(this.disk.cd, block)] !== 0)) pin();
+    }),
 };
 
 /** The next server gets the settings as `change` leaves the disk's. */

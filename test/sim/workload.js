@@ -2,6 +2,7 @@
 import { NOCACHE, PINNABLE, RDBUF, RDWRBUF, WRBUF, WRTHRU } from '../../dist/sd/flags.js';
 import { Handle } from '../../dist/sd/handle.js';
 import { fillSector, SECTOR_BYTES, valueOf } from './disk.js';
+import './zero-steps.js';
 
 const EXPECTED_ERRORS = ['EIO', 'ETIMEDOUT', 'ENXIO', 'EAGAIN', 'E2BIG', 'EBUSY', 'EINVAL'];
 
@@ -36,9 +37,9 @@ export class Workload {
     // Most of the load is on one corner, so that writes overlap.
     const fba = chance.below(chance.pick(16, 64, this.disk.sectorCount - 48));
     const dice = chance.fraction();
-    if (dice < 0.55) return this.write(process, cd, fba, lengthFbas);
-    if (dice < 0.85) return this.read(process, cd, fba, lengthFbas);
-    if (dice < 0.9) return this.punch(process, cd, fba, lengthFbas);
+    if (dice < 0.47) return this.write(process, cd, fba, lengthFbas);
+    if (dice < 0.73) return this.read(process, cd, fba, lengthFbas);
+    if (dice < 0.88) return this.punch(process, cd, fba, lengthFbas);
     return this.sync(process, cd);
   }
 
@@ -88,7 +89,7 @@ export class Workload {
   }
 
   punch(process, cd, fba, lengthFbas) {
-    return this.#change(process, fba, lengthFbas, 0, true, (acknowledge) =>
+    return this.#change(process, fba, lengthFbas, 0, false, (acknowledge) =>
       process.sd.punch(cd, fba, lengthFbas).then(acknowledge),
     );
   }

@@ -4,7 +4,7 @@ import { messageOf, quote, SdbcError } from '../../os/errors.js';
 import { removeFile } from '../../os/files.js';
 import { faultIn, reserve, reserveSync } from '../../os/reserve.js';
 import { BLOCK_BYTES } from '../../sd/blocks.js';
-import type { SealedPage } from '../page-store.js';
+import type { Sealed } from '../page-store.js';
 import { layoutOf } from './format.js';
 import { FEWEST_PAGES, FIRST_PAGES, type StoreFile } from './place.js';
 import { Store } from './store.js';
@@ -35,23 +35,23 @@ export class OwnStore {
     }
   }
 
-  /** The dirty pages of the server that used this store before, by descriptor. */
-  inheritance(): Map<number, SealedPage[]> {
-    const sealed = this.store.sealedPages();
-    const inheritance = new Map<number, SealedPage[]>();
+  /** The dirty data of the server that used this store before, by descriptor. */
+  inheritance(): Map<number, Sealed> {
+    const sealed = this.store.sealedRecords();
+    const inheritance = new Map<number, Sealed>();
     for (const cd of sealed.keys()) {
       // The store has been in use without a break, and reading all of its data would lengthen the pause.
-      const { pages, spares, damaged } = this.store.survey(cd, sealed, false);
+      const { pages, zeros, spares, damaged } = this.store.survey(cd, sealed, false);
       if (damaged > 0)
         throw new SdbcError(
           'EIO',
           `the safe store ${quote(this.file.path)} is damaged; run sdbc recover on its images`,
         );
       for (const page of spares) this.store.unseal(page);
-      inheritance.set(cd, pages);
+      inheritance.set(cd, { pages, zeros });
     }
     // Replies come straight from these pages, and one that must be faulted in fails if the server is killed just then.
-    const lastPage = [...sealed.values()].reduce((last, pages) => Math.max(last, pages[pages.length - 1]), -1);
+    const lastPage = [...sealed.values()].reduce((last, { pages }) => Math.max(last, pages.at(-1) ?? -1), -1);
     void faultIn(this.store.memory.address, (lastPage + 1) * BLOCK_BYTES);
     return inheritance;
   }

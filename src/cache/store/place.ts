@@ -9,7 +9,9 @@ import { tryLockFile } from '../../os/lock.js';
 import { reserveAhead, reserveSync } from '../../os/reserve.js';
 import { BLOCK_BYTES } from '../../sd/blocks.js';
 import { MAX_DISKS, MIN_CACHE_BYTES } from '../../sd/limits.js';
+import { zeroCountFor } from '../page-store.js';
 import { encodeHeader, HEADER_BYTES, layoutOf, type StoreHeader } from './format.js';
+import { ZeroRecords } from './zero-records.js';
 
 export const STORE_SUFFIX = '.store';
 export const UNFINISHED_SUFFIX = '.new';
@@ -25,6 +27,9 @@ export interface StoreFile {
   readonly fd: number;
   readonly path: string;
 }
+
+/** Without `zeroCount`, a store gets as many as a cache of its size keeps. */
+type WantedHeader = Omit<StoreHeader, 'zeroCount'> & { readonly zeroCount?: number };
 
 export interface Places {
   /** Memory that outlives a process, if there is any. */
@@ -69,8 +74,7 @@ export function createSafeStore(
     try {
       const header = {
         saved: false,
-        pageCount,
-        entryCount: MAX_DISKS,
+        ...safeStoreCounts(pageCount),
         createdMs: Date.now(),
         bootId: bootId(),
         mountpointCrc: crc32(mountpoint),
@@ -99,20 +103,28 @@ export function createSafeStore(
 
 /** Does the first reservation while the process that will need it is still starting. */
 export function reserveFirstPages({ fd }: StoreFile): void {
-  const { pagesAt } = layoutOf({ pageCount: FIRST_PAGES, entryCount: MAX_DISKS });
+  const { pagesAt } = layoutOf(safeStoreCounts(FIRST_PAGES));
   reserveAhead(fd, Math.min(fstatSync(fd).size, pagesAt + FIRST_PAGES * BLOCK_BYTES));
 }
 
 /** Makes a locked, empty store under a name that recovery ignores. */
-export function beginStore(directory: string, location: string, header: StoreHeader, reservedPages: number): StoreFile {
+export function beginStore(
+  directory: string,
+  location: string,
+  wanted: WantedHeader,
+  reservedPages: number,
+): StoreFile {
+  const header = { zeroCount: zeroCountFor(wanted.pageCount), ...wanted };
   makePrivateDirectory(directory);
   const path = join(directory, storePrefix(location) + Math.random().toString(36).slice(2) + UNFINISHED_SUFFIX);
   const file = { fd: openSync(path, 'wx+', PRIVATE_FILE), path };
   try {
     tryLockFile(file.fd);
-    const { pagesAt, totalBytes } = layoutOf(header);
+    const { zerosAt, pagesAt, totalBytes } = layoutOf(header);
     writeSync(file.fd, encodeHeader(header), 0, HEADER_BYTES, 0);
     reserveSync(file.fd, HEADER_BYTES, pagesAt - HEADER_BYTES + reservedPages * BLOCK_BYTES);
+    const zeros = ZeroRecords.blank(header.zeroCount);
+    writeSync(file.fd, zeros, 0, zeros.length, zerosAt);
     ftruncateSync(file.fd, totalBytes);
     return file;
   } catch (error) {
@@ -132,12 +144,16 @@ export function destroy({ fd, path }: StoreFile): void {
   closeSync(fd);
 }
 
+function safeStoreCounts(pageCount: number): Pick<StoreHeader, 'pageCount' | 'entryCount' | 'zeroCount'> {
+  return { pageCount, entryCount: MAX_DISKS, zeroCount: zeroCountFor(pageCount) };
+}
+
 function pagesThatFit(directory: string): number {
   try {
     makePrivateDirectory(directory);
     const { bavail, bsize } = statfsSync(directory);
     const roomPages = Math.floor((bavail * bsize * ROOM_SHARE) / BLOCK_BYTES);
-    return roomPages - layoutOf({ pageCount: roomPages, entryCount: MAX_DISKS }).pagesAt / BLOCK_BYTES;
+    return roomPages - layoutOf(safeStoreCounts(roomPages)).pagesAt / BLOCK_BYTES;
   } catch {
     return 0;
   }

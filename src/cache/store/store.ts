@@ -1,8 +1,9 @@
 import { fstatSync, readSync } from 'node:fs';
 import { blankMemory, mapMemory, syncMemory, unmapMemory, viewMemory } from '../../os/memory.js';
-import { BLOCK_BYTES, type DirtyBlock } from '../../sd/blocks.js';
+import { BLOCK_BYTES, type DirtyData, type RecordedZero } from '../../sd/blocks.js';
 import { PageMemory } from '../../sd/page-memory.js';
-import type { PageStore, SealedPage } from '../page-store.js';
+import { unionOf } from '../../sd/ranges.js';
+import type { PageStore, Sealed, SealedPage } from '../page-store.js';
 import { provisionalSealOf, sealOf } from './checksum.js';
 import { Entry } from './entry.js';
 import {
@@ -15,13 +16,20 @@ import {
   USABLE_AT,
   type StoreHeader,
 } from './format.js';
+import { ZeroRecords } from './zero-records.js';
 
 const PAGE_WORDS = BLOCK_BYTES / 8;
 const MAX_PROVISIONAL = 256;
 const VIEW_SHIFT = 18;
 const VIEW_PAGES = 1 << VIEW_SHIFT;
 
-export interface Survey {
+/** One disk's records that are not free. */
+interface Records {
+  readonly pages: number[];
+  readonly zeros: RecordedZero[];
+}
+
+export interface Survey extends Sealed {
   /** One for each dirty block. */
   readonly pages: SealedPage[];
   /** Second pages of a block, from a write that a kill cut short. */
@@ -35,6 +43,7 @@ export class Store implements PageStore {
   readonly header: StoreHeader;
   readonly memory: PageMemory;
   readonly pageCount: number;
+  readonly zeroCount: number;
   usablePages: number;
   private readonly address: number;
   private readonly totalBytes: number;
@@ -42,6 +51,7 @@ export class Store implements PageStore {
   private readonly headerWords: Int32Array;
   private readonly entryWords: Int32Array;
   private readonly records: Int32Array;
+  private readonly zeroRecords: ZeroRecords;
   private readonly words: BigInt64Array[] = [];
 
   private readonly provisional = new Int32Array(MAX_PROVISIONAL);
@@ -58,7 +68,7 @@ export class Store implements PageStore {
   constructor(fd: number) {
     const start = Buffer.alloc(HEADER_BYTES);
     this.header = decodeHeader(start.subarray(0, readSync(fd, start, 0, HEADER_BYTES, 0)), fstatSync(fd).size);
-    const { recordsAt, pagesAt, totalBytes } = layoutOf(this.header);
+    const { recordsAt, zerosAt, pagesAt, totalBytes } = layoutOf(this.header);
     this.pageCount = this.header.pageCount;
     this.usablePages = start.readUInt32LE(USABLE_AT);
     this.totalBytes = totalBytes;
@@ -67,6 +77,8 @@ export class Store implements PageStore {
     this.headerWords = new Int32Array(this.metadata, 0, HEADER_BYTES / 4);
     this.entryWords = new Int32Array(this.metadata, HEADER_BYTES);
     this.records = new Int32Array(this.metadata, recordsAt, this.pageCount * 4);
+    this.zeroCount = this.header.zeroCount;
+    this.zeroRecords = new ZeroRecords(this.metadata, zerosAt, this.zeroCount);
     this.memory = PageMemory.at(this.address + pagesAt, this.pageCount);
     for (let page = 0; page < this.pageCount; page += VIEW_PAGES) {
       const bytes = Math.min(VIEW_PAGES, this.pageCount - page) * BLOCK_BYTES;
@@ -123,6 +135,14 @@ export class Store implements PageStore {
     this.records[page * 4 + 3] = FREE_SEAL;
   }
 
+  sealZero(cd: number, zero: RecordedZero): void {
+    this.zeroRecords.seal(cd, zero);
+  }
+
+  unsealZero(record: number): void {
+    this.zeroRecords.unseal(record);
+  }
+
   entry(cd: number): Entry {
     return new Entry(this.metadata, HEADER_BYTES + cd * ENTRY_BYTES);
   }
@@ -140,27 +160,32 @@ export class Store implements PageStore {
     return inUse;
   }
 
-  /** The pages that are not free, by descriptor. Those that name no entry in use come under -1. */
-  sealedPages(): Map<number, number[]> {
+  /** The records that are not free, by descriptor. Those that name no entry in use come under -1. */
+  sealedRecords(): Map<number, Records> {
     const known = new Set(this.descriptors());
-    const byCd = new Map<number, number[]>();
+    const byCd = new Map<number, Records>();
+    const recordsOf = (cd: number): Records => {
+      const key = known.has(cd) ? cd : -1;
+      if (!byCd.has(key)) byCd.set(key, { pages: [], zeros: [] });
+      return byCd.get(key) as Records;
+    };
     for (let page = 0; page < this.usablePages; page++) {
       if (this.records[page * 4 + 3] === FREE_SEAL) continue;
       const word = this.records[page * 4 + 2];
       const cd = word & 0xffff;
-      const key = word === (cd | (~cd << 16)) && known.has(cd) ? cd : -1;
-      const pages = byCd.get(key) ?? [];
-      if (pages.push(page) === 1) byCd.set(key, pages);
+      recordsOf(word === (cd | (~cd << 16)) ? cd : -1).pages.push(page);
     }
+    for (const { cd, ...zero } of this.zeroRecords.sealed()) recordsOf(cd).zeros.push(zero);
     return byCd;
   }
 
-  /** Checks one disk's records. `sealed` is from `sealedPages`. */
-  survey(cd: number, sealed = this.sealedPages(), checksData = true): Survey {
+  /** Checks one disk's records. `sealed` is from `sealedRecords`. */
+  survey(cd: number, sealed = this.sealedRecords(), checksData = true): Survey {
     const intact = new Map<number, SealedPage>();
     const spares: number[] = [];
-    let damaged = sealed.get(-1)?.length ?? 0;
-    for (const page of sealed.get(cd) ?? []) {
+    const strays = sealed.get(-1);
+    let damaged = strays ? strays.pages.length + strays.zeros.length : 0;
+    for (const page of sealed.get(cd)?.pages ?? []) {
       const at = page * 4;
       const block = this.blockOf(page);
       const mask = this.records[at + 3] & 0xff;
@@ -171,26 +196,28 @@ export class Store implements PageStore {
       else if (intact.has(block)) spares.push(page);
       else intact.set(block, { page, block, mask });
     }
-    return { pages: [...intact.values()], spares, damaged };
+    return { pages: [...intact.values()], zeros: sealed.get(cd)?.zeros ?? [], spares, damaged };
   }
 
-  /** In block order. */
-  blocksOf(pages: readonly SealedPage[]): DirtyBlock[] {
-    return pages
-      .map(({ page, block, mask }) => ({ block, mask, data: this.memory.page(page) }))
-      .sort((a, b) => a.block - b.block);
+  dataOf({ pages, zeros }: Sealed): DirtyData {
+    const blocks = pages.map(({ page, block, mask }) => ({ block, mask, data: this.memory.page(page) }));
+    return { blocks: blocks.sort((a, b) => a.block - b.block), zeros: unionOf(zeros) };
   }
 
   /** Whether it holds no data, and no proof for a pair that none is missing. */
   get isSpent(): boolean {
     const descriptors = this.descriptors();
     if (descriptors.some((cd) => this.entry(cd).isTagged)) return false;
-    return this.sealedPages().size === 0;
+    return this.sealedRecords().size === 0;
   }
 
   /** Forgets a disk and its data. */
   retire(cd: number): void {
-    for (const page of this.sealedPages().get(cd) ?? []) this.unseal(page);
+    const { pages = [], zeros = [] } = this.sealedRecords().get(cd) ?? {};
+    for (const { record } of zeros) this.unsealZero(record);
+    // Saved data outlives a power cut, which keeps no order but that of syncs.
+    if (this.header.saved && zeros.length > 0) this.sync();
+    for (const page of pages) this.unseal(page);
     this.entry(cd).clear();
   }
 
