@@ -21,7 +21,10 @@ export function start(program, args, { withErrors = false, ...options } = {}) {
     });
     child.on('close', (status, signal) => {
       if (status === 0) resolve(withErrors ? output + complaint : output);
-      else reject(new Error(`${program} ended with ${status ?? signal}: ${complaint.trim().split('\n').at(-1)}`));
+      else
+        reject(
+          new Error(`${program} ended with ${status ?? signal}: ${(complaint || output).trim().split('\n').at(-1)}`),
+        );
     });
   });
   // A server's failure is looked at only when somebody waits for it.

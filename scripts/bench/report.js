@@ -5,13 +5,22 @@ export function median(values) {
   return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
 }
 
-/** One workload's figures for each subject. A ratio above 1 is better, and is missing if its other side did not run. */
+const JOB_FIGURES = ['mountSeconds', 'drainSeconds', 'fetchedBytes', 'sentBytes'];
+
+/**
+ * One workload's figures for each subject. A ratio above 1 is better, but `timesLocal` is a cost. Either is missing if
+ * one side did not run or gave a wrong result.
+ */
 export function summarize(workload, trialsBySubject, subjects) {
   const medianOf = (name, key = 'value') => median(trialsBySubject[name].map((trial) => trial[key]));
-  const ratio = (name, other) =>
-    other in trialsBySubject ? (medianOf(name) / medianOf(other)) ** (workload.lowerIsBetter ? -1 : 1) : undefined;
+  const wrongOf = (name) => trialsBySubject[name].find((trial) => trial.wrong)?.wrong;
+  const counts = (name) => name in trialsBySubject && !wrongOf(name);
+  const quotient = (name, other) => (counts(name) && counts(other) ? medianOf(name) / medianOf(other) : undefined);
+  const ratio = (name, other) => (workload.lowerIsBetter ? quotient(other, name) : quotient(name, other));
   const names = Object.keys(trialsBySubject);
-  const [bestPeer] = names.filter((name) => subjects[name].role === 'peer').sort((a, b) => ratio(b, a) - 1);
+  const [bestPeer] = names
+    .filter((name) => subjects[name].role === 'peer' && counts(name))
+    .sort((a, b) => ratio(b, a) - 1);
 
   const figuresOf = (name) => ({
     median: medianOf(name),
@@ -19,12 +28,20 @@ export function summarize(workload, trialsBySubject, subjects) {
     samples: trialsBySubject[name][0].samples,
     ratioToBestPeer: ratio(name, bestPeer),
     shareOfLimit: ratio(name, subjects[name].limit),
+    ratioToBaseline: ratio(name, 'sdbc-baseline'),
     cpuSecondsPerMillion: medianOf(name, 'cpuSecondsPerMillion'),
     peakResidentMib: Math.max(...trialsBySubject[name].map((trial) => trial.peakResidentMib)),
+    ...(workload.link && {
+      ...Object.fromEntries(JOB_FIGURES.map((key) => [key, medianOf(name, key)])),
+      timesLocal: quotient(name, 'local'),
+      wrong: wrongOf(name),
+    }),
   });
   return {
     unit: workload.unit,
     target: workload.target,
+    targetTimesLocal: workload.targetTimesLocal,
+    link: workload.link,
     bestPeer,
     subjects: Object.fromEntries(names.map((name) => [name, figuresOf(name)])),
   };
@@ -33,31 +50,43 @@ export function summarize(workload, trialsBySubject, subjects) {
 export const figure = (value) =>
   value.toLocaleString('en-US', { maximumFractionDigits: value < 1 ? 2 : value < 100 ? 1 : 0 });
 
-export function formatTable(workloadName, { unit, target, subjects }) {
+const times = (ratio) => (ratio ? `${ratio.toFixed(2)}x` : '');
+const mebibytes = (bytes) => figure(bytes / 2 ** 20);
+
+const LOAD_COLUMNS = {
+  'of limit': ({ shareOfLimit }) => (shareOfLimit ? `${Math.round(shareOfLimit * 100)}%` : ''),
+  'CPU s/million': ({ cpuSecondsPerMillion }) => (cpuSecondsPerMillion ? figure(cpuSecondsPerMillion) : ''),
+};
+const JOB_COLUMNS = {
+  'times local': ({ timesLocal }) => times(timesLocal),
+  'mount s': ({ mountSeconds }) => figure(mountSeconds),
+  'drain s': ({ drainSeconds }) => figure(drainSeconds),
+  'fetched MiB': ({ fetchedBytes }) => mebibytes(fetchedBytes),
+  'sent MiB': ({ sentBytes }) => mebibytes(sentBytes),
+};
+
+export function formatTable(workloadName, { unit, target, targetTimesLocal, link, subjects }) {
+  const columns = {
+    [unit]: (figures) => (link ? figures.median.toFixed(2) : figure(figures.median)),
+    range: ({ values }) => `${figure(Math.min(...values))}-${figure(Math.max(...values))}`,
+    'to best peer': ({ ratioToBestPeer, wrong }) => (wrong ? 'WRONG' : times(ratioToBestPeer)),
+    ...('sdbc-baseline' in subjects && { 'to baseline': ({ ratioToBaseline }) => times(ratioToBaseline) }),
+    ...(link ? JOB_COLUMNS : LOAD_COLUMNS),
+    'peak MiB': ({ peakResidentMib }) => figure(peakResidentMib),
+  };
+  const aim = target ? `${target}x` : targetTimesLocal && `${targetTimesLocal} times local`;
   const rows = [
-    [
-      target ? `${workloadName} (target ${target}x)` : workloadName,
-      unit,
-      'range',
-      'to best peer',
-      'of limit',
-      'CPU s/million',
-      'peak MiB',
-    ],
+    [aim ? `${workloadName} (target ${aim})` : workloadName, ...Object.keys(columns)],
     ...Object.entries(subjects).map(([name, figures]) => [
       `  ${name}`,
-      figure(figures.median),
-      `${figure(Math.min(...figures.values))}-${figure(Math.max(...figures.values))}`,
-      figures.ratioToBestPeer ? `${figures.ratioToBestPeer.toFixed(2)}x` : '',
-      figures.shareOfLimit ? `${Math.round(figures.shareOfLimit * 100)}%` : '',
-      figures.cpuSecondsPerMillion ? figure(figures.cpuSecondsPerMillion) : '',
-      figure(figures.peakResidentMib),
+      ...Object.values(columns).map((cell) => cell(figures)),
     ]),
   ];
   const widths = rows[0].map((_, column) => Math.max(...rows.map((row) => row[column].length)));
   const pad = (cell, column) => (column === 0 ? cell.padEnd(widths[0]) : cell.padStart(widths[column]));
-  const samples = Object.values(subjects).flatMap((figures) =>
-    figures.samples ? [`  in turn: ${figures.samples.join(' ')}`] : [],
-  );
-  return [...rows.map((row) => row.map(pad).join('  ')), ...samples].join('\n');
+  const notes = Object.entries(subjects).flatMap(([name, { samples, wrong }]) => [
+    ...(samples ? [`  in turn: ${samples.join(' ')}`] : []),
+    ...(wrong ? [`  ${name} failed the check: ${wrong}`] : []),
+  ]);
+  return [...rows.map((row) => row.map(pad).join('  ')), ...notes].join('\n');
 }

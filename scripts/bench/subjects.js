@@ -1,39 +1,47 @@
 // What the benchmark compares. `mount(trial)` resolves to `{ disk, pids }`, and tells the trial what to undo.
+// For jobs over a link it also gives `drain(runOptions)`, which puts everything on the image and unmounts.
 import { randomBytes } from 'node:crypto';
 import { existsSync, mkdirSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { basename, dirname, join } from 'node:path';
 import { findMount } from '../../dist/os/mount.js';
+import { KIB, MIB } from './measures.js';
 import { parentOf, run } from './processes.js';
 import { CACHE_BYTES } from './workloads.js';
 
-const SDBC = join(import.meta.dirname, '../../bin/sdbc.js');
+const THIS_CHECKOUT = join(import.meta.dirname, '../..');
 const SLOW_DISK = { filters: ['--filter=delay'], parameters: ['rdelay=2ms', 'wdelay=2ms'] };
 
-/** Resolves to the server's socket and process id. */
-async function nbdkit({ image, folder, serve }, ...layers) {
+const anyWorkload = () => true;
+const overLink = (workload) => workload.link !== undefined;
+const nbdUri = (socket) => `nbd+unix:///?socket=${encodeURIComponent(socket)}`;
+
+/** Serves the far end of the trial's link if it has one, or else its image. Resolves to the socket and process id. */
+export async function nbdkit({ image, linkSocket, folder, serve }, ...layers) {
+  const plugin = linkSocket ? ['nbd', `socket=${linkSocket}`] : ['file', `file=${image}`];
   const [socket, pidFile] = [join(folder, 'socket'), join(folder, 'pid')];
   const options = ['--foreground', '--threads=64', '--unix', socket, '--pidfile', pidFile];
   const [filters, parameters] = ['filters', 'parameters'].map((key) => layers.flatMap((layer) => layer[key]));
-  const pid = await serve('nbdkit', [...options, ...filters, 'file', `file=${image}`, ...parameters], () =>
-    existsSync(pidFile),
-  );
+  const pid = await serve('nbdkit', [...options, ...filters, ...plugin, ...parameters], () => existsSync(pidFile));
   return { socket, pid };
 }
 
 /** The image as sdbc is given it. The server of a slow disk is the disk, and no part of sdbc's costs. */
 async function sdbcImage(trial) {
-  if (!trial.workload.image.slow) return trial.image;
-  return `nbd+unix:///?socket=${encodeURIComponent((await nbdkit(trial, SLOW_DISK)).socket)}`;
+  if (trial.linkSocket) return nbdUri(trial.linkSocket);
+  if (!trial.workload.image?.slow) return trial.image;
+  return nbdUri((await nbdkit(trial, SLOW_DISK)).socket);
 }
 
-async function mountSdbc({ folder, atEnd }, mountpoint, options) {
-  atEnd(() => findMount(mountpoint) && run(process.execPath, [SDBC, 'unmount', mountpoint]));
+async function mountSdbc({ folder, atEnd, checkout = THIS_CHECKOUT }, mountpoint, options) {
+  const program = join(checkout, 'bin/sdbc.js');
+  const drain = (runOptions) => run(process.execPath, [program, 'unmount', mountpoint], runOptions);
+  atEnd(() => findMount(mountpoint) && drain());
   const startMs = performance.now();
-  await run(process.execPath, [SDBC, 'mount', '--state-dir', join(folder, 'state'), ...options, mountpoint]);
+  await run(process.execPath, [program, 'mount', '--state-dir', join(folder, 'state'), ...options, mountpoint]);
   const mountMs = performance.now() - startMs;
   const server = Number(await run('cat', [join(mountpoint, '.sdctl/pid')]));
-  return { disk: join(mountpoint, 'disk'), pids: [server, parentOf(server)], mountMs };
+  return { disk: join(mountpoint, 'disk'), pids: [server, parentOf(server)], mountMs, drain };
 }
 
 function sdbc(limit, ...options) {
@@ -45,7 +53,18 @@ function sdbc(limit, ...options) {
       neighbour: join(mountpoint, 'neighbour'),
     };
   }
-  return { role: 'sdbc', limit, mount };
+  return { role: 'sdbc', limit, mount, suits: anyWorkload };
+}
+
+function withCacheDir(option) {
+  const mount = (trial) => sdbc(undefined, '--cache-dir', trial.cacheDir, option).mount(trial);
+  return { role: 'sdbc', mount, suits: overLink, keepsCache: true };
+}
+
+/** Another checkout, with default options, or as a pair where the workload is about one. */
+function baseline(trial) {
+  const { mount } = SUBJECTS[trial.workload.subjects.includes('sdbc-mirrored') ? 'sdbc-mirrored' : 'sdbc'];
+  return mount({ ...trial, checkout: trial.baseline });
 }
 
 async function freeAddress() {
@@ -99,7 +118,7 @@ async function qemuStorageDaemon({ image, mountpoint, serve }) {
 }
 
 /** Write-back that honours fsync. Its blocks are as large as the requests, so that none is read to be rewritten. */
-function nbdkitCache({ requestBytes, image }) {
+function nbdkitCache({ requestBytes, image = {} }) {
   const parameters = ['cache=writeback', 'cache-on-read=true', `cache-min-block-size=${Math.max(requestBytes, 4096)}`];
   return {
     filters: ['--filter=cache'],
@@ -109,9 +128,27 @@ function nbdkitCache({ requestBytes, image }) {
 
 async function nbdfuse(trial, ...layers) {
   const { socket, pid } = await nbdkit(trial, ...layers, ...(trial.workload.image.slow ? [SLOW_DISK] : []));
-  mkdirSync(trial.mountpoint);
-  const disk = join(trial.mountpoint, 'disk');
-  return { disk, pids: [pid, await trial.serve('nbdfuse', [disk, '--unix', socket])] };
+  return mountNbdfuse(trial, socket, pid);
+}
+
+async function mountNbdfuse({ mountpoint, serve }, socket, ...serverPids) {
+  mkdirSync(mountpoint);
+  const disk = join(mountpoint, 'disk');
+  async function drain(runOptions) {
+    // The cache filter writes back only when it is flushed.
+    await run('sync', [disk], runOptions);
+    await run('umount', [mountpoint], runOptions);
+  }
+  return { disk, pids: [...serverPids, await serve('nbdfuse', [disk, '--unix', socket])], drain };
+}
+
+/** The cache is on the near side of the link, and has room for the whole image. */
+function nbdfuseOverCache(blockBytes) {
+  async function mount(trial) {
+    const { socket, pid } = await nbdkit(trial, nbdkitCache({ requestBytes: blockBytes }));
+    return mountNbdfuse(trial, socket, pid);
+  }
+  return { role: 'peer', mount, suits: overLink };
 }
 
 /** Its cache survives a restart, so it may put off copying the whole file back, which would fall in the timed run. */
@@ -122,17 +159,27 @@ async function rclone({ image, folder, mountpoint, serve }) {
   return { disk: join(mountpoint, basename(image)), pids: [pid] };
 }
 
-/** `limit` names the subject that is the same transport serving plain memory. */
+/**
+ * `limit` names the subject that is the same transport serving plain memory. A subject without `suits(workload)` runs
+ * only the workloads that have no link.
+ */
 export const SUBJECTS = {
   sdbc: sdbc('memory'),
   'sdbc-no-safe-store': sdbc('memory', '--no-safe-store'),
   'sdbc-no-poll': sdbc('memory', '--no-poll'),
   'sdbc-fuse-native': sdbc('bare-fuse-native', '--transport', 'fuse-native'),
   'sdbc-mirrored': { role: 'sdbc', mount: mirrored },
+  'sdbc-cache-dir': withCacheDir('--exclusive'),
+  'sdbc-write-log': withCacheDir('--write-log'),
+  'sdbc-baseline': { role: 'baseline', mount: baseline, suits: anyWorkload },
+  local: { role: 'limit', mount: (trial) => sdbc().mount({ ...trial, linkSocket: undefined }), suits: overLink },
   memory: memory('memory-server.js', 'kernel'),
   'bare-fuse-native': memory('bare-binding.js'),
   'qemu-storage-daemon': { role: 'peer', mount: qemuStorageDaemon },
   nbdfuse: { role: 'peer', mount: (trial) => nbdfuse(trial, nbdkitCache(trial.workload)) },
+  'nbdfuse-alone': { role: 'peer', mount: (trial) => mountNbdfuse(trial, trial.linkSocket), suits: overLink },
+  'nbdfuse-cache-64k': nbdfuseOverCache(64 * KIB),
+  'nbdfuse-cache-1m': nbdfuseOverCache(MIB),
   rclone: { role: 'peer', mount: rclone },
   uncached: { role: 'peer', mount: nbdfuse },
   'write-through': { ...sdbc(undefined, '--hint', 'wrthru'), role: 'peer' },

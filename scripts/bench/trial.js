@@ -7,17 +7,15 @@ import { cpuSeconds, residentMib, run, start, terminate } from './processes.js';
 
 const START_TIMEOUT_MS = 20_000;
 
-export async function runTrial(subject, workload, { scratch, seconds, signal }) {
+export async function runTrial(subject, workload, { scratch, seconds, signal, baseline }) {
   const { sizeBytes, warm, rehearsalSeconds } = workload.image;
   const image = await imageFor(join(scratch, `image-${sizeBytes}`), sizeBytes, signal);
   const neighbourImage = workload.hasNeighbour
     ? await imageFor(join(scratch, 'neighbour'), sizeBytes, signal)
     : undefined;
-  const endings = [];
-  const atEnd = (ending) => endings.unshift(ending);
-  const mount = (more) => subject.mount({ workload, atEnd, ...placeFor(scratch, atEnd, signal), ...more });
 
-  try {
+  return withEndings(async (atEnd) => {
+    const mount = (more) => subject.mount({ workload, atEnd, baseline, ...placeFor(scratch, atEnd, signal), ...more });
     const mounted = { ...(await mount({ image, neighbourImage })), sizeBytes, signal };
     // A peer gets a second process for a second disk.
     if (neighbourImage) mounted.neighbour ??= (await mount({ image: neighbourImage })).disk;
@@ -31,13 +29,21 @@ export async function runTrial(subject, workload, { scratch, seconds, signal }) 
     const { requests, ...figures } = await workload.measure(mounted, seconds);
     const cpuSecondsPerMillion = requests && ((cpuSeconds(pids) - cpuBefore) / requests) * 1e6;
     return { ...figures, cpuSecondsPerMillion, peakResidentMib: residentMib(pids, 'VmHWM') };
+  });
+}
+
+/** Runs `action(atEnd)`, and then whatever it gave to `atEnd`, last first. */
+export async function withEndings(action) {
+  const endings = [];
+  try {
+    return await action((ending) => endings.unshift(ending));
   } finally {
     for (const ending of endings) await Promise.resolve(ending()).catch((error) => console.error(error.message));
   }
 }
 
 /** A folder with a mountpoint in it, and a way to start servers there. */
-function placeFor(scratch, atEnd, signal) {
+export function placeFor(scratch, atEnd, signal) {
   const folder = mkdtempSync(join(scratch, 'trial-'));
   const mountpoint = join(folder, 'mount');
   atEnd(async () => {

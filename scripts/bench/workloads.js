@@ -1,4 +1,6 @@
 // The rows of the benchmark. `target` is sdbc's aim, as a ratio to the best peer of the row.
+import { JOBS } from './jobs.js';
+import { LINKS } from './link.js';
 import { dd, fio, idleCpu, IOPS, KIB, MIB, mountTime, READ_P99, residentUnderLoad, THROUGHPUT } from './measures.js';
 
 export const CACHE_BYTES = 256 * MIB;
@@ -28,6 +30,19 @@ const ddRows = ['read', 'write'].flatMap((direction) =>
   Object.entries({ 512: 512, '4k': 4 * KIB, '1m': MIB }).map(([name, bytes]) => [
     `dd-${direction}-${name}`,
     row(1, WARM, WITH_LIMIT, dd(direction, bytes)),
+  ]),
+);
+
+const LINK_PEERS = ['nbdfuse-alone', 'nbdfuse-cache-64k', 'nbdfuse-cache-1m'];
+/** The targets are set for the 10 ms link. The others show whether a gain holds elsewhere. */
+const jobRows = Object.entries(LINKS).flatMap(([linkName, link]) =>
+  Object.entries(JOBS).map(([jobName, { feature, target, targetTimesLocal, ...job }]) => [
+    `${linkName}-${jobName}`,
+    {
+      ...{ job, link, unit: 's', lowerIsBetter: true, onlyOnRequest: linkName === '50ms' },
+      ...(linkName === '10ms' && { target, targetTimesLocal }),
+      subjects: [...(feature ? [feature] : []), 'sdbc', ...LINK_PEERS, 'local'],
+    },
   ]),
 );
 
@@ -61,4 +76,13 @@ export const WORKLOADS = {
     rounds: 1,
     onlyOnRequest: true,
   }),
+  ...Object.fromEntries(jobRows),
 };
+
+/** The workload of that name, or else all whose names start so. */
+export function workloadsNamed(prefix) {
+  if (Object.hasOwn(WORKLOADS, prefix)) return [prefix];
+  const names = Object.keys(WORKLOADS).filter((name) => prefix && name.startsWith(prefix));
+  if (names.length === 0) throw new Error(`no workload starts with "${prefix}"; --help lists them`);
+  return names;
+}

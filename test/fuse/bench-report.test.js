@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest';
-import { median, summarize } from '../../scripts/bench/report.js';
+import { formatTable, median, summarize } from '../../scripts/bench/report.js';
+import { workloadsNamed } from '../../scripts/bench/workloads.js';
 
 const subjects = {
   ours: { role: 'sdbc', limit: 'memory' },
@@ -33,4 +34,30 @@ test('turns ratios round where lower is better', () => {
 test('gives no ratio to a subject that did not run', () => {
   const { ratioToBestPeer, shareOfLimit } = summarize({}, { ours: trials.ours }, subjects).subjects.ours;
   expect([ratioToBestPeer, shareOfLimit]).toEqual([undefined, undefined]);
+});
+
+test('compares a job with local and the baseline, and with no peer that failed its check', () => {
+  const job = (value, more) => [
+    { value, mountSeconds: 1, drainSeconds: 3, fetchedBytes: 2 ** 20, sentBytes: 0, peakResidentMib: 1, ...more },
+  ];
+  const summary = summarize(
+    { link: {}, unit: 's', lowerIsBetter: true },
+    { ours: job(2), low: job(1, { wrong: 'it differs' }), high: job(8), local: job(0.5), 'sdbc-baseline': job(6) },
+    { ...subjects, local: { role: 'limit' }, 'sdbc-baseline': { role: 'baseline' } },
+  );
+  expect(summary.bestPeer).toBe('high');
+  expect(summary.subjects.ours).toMatchObject({
+    ratioToBestPeer: 4,
+    timesLocal: 4,
+    ratioToBaseline: 3,
+    drainSeconds: 3,
+  });
+  expect(summary.subjects.low.ratioToBestPeer).toBeUndefined();
+  expect(formatTable('job', summary)).toContain('low failed the check: it differs');
+});
+
+test('selects workloads by name, or else by prefix', () => {
+  expect(workloadsNamed('10ms')).toHaveLength(7);
+  expect(workloadsNamed('read-4k-depth-1')).toEqual(['read-4k-depth-1']);
+  expect(() => workloadsNamed('2ms')).toThrow('no workload starts with "2ms"');
 });
