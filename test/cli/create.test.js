@@ -1,4 +1,4 @@
-import { readdirSync, readFileSync, statSync, symlinkSync } from 'node:fs';
+import { chmodSync, mkdirSync, readdirSync, readFileSync, statSync, symlinkSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { GIB } from '../support/bytes.js';
 import { expectRefusal, outputOf } from '../support/run.js';
@@ -52,4 +52,21 @@ test.each([
   outputOf(await box.sdbc('create', ...words, '--', name, '1G'));
   const info = JSON.parse(outputOf(await box.run(['qemu-img', 'info', '--output=json', box.path(name)])));
   expect(info).toMatchObject({ format, 'virtual-size': GIB });
+});
+
+test.each([
+  [3, (result) => outputOf(result), ['a.luks']],
+  [99, (result) => expectRefusal(result, 1, /install qemu/), []],
+])('create tries again, but not for ever, when qemu fails %i times to time its hashing', async (count, check, left) => {
+  const box = sandbox();
+  mkdirSync(box.path('bin'));
+  const fake = `#!/bin/sh
+    [ "$1" = create ] || exec echo '{"virtual-size": 1048576}'
+    [ "$(cat /dev/stdin)" = sesame ] || exit 1
+    echo >> "$0.calls"
+    [ "$(wc -l < "$0.calls")" -gt ${count} ] || { echo 'qemu-img: Unable to get accurate CPU usage' >&2; exit 1; }`;
+  chmodSync(box.image('bin/qemu-img', fake), 0o755);
+  box.env.PATH = `${box.path('bin')}:${box.env.PATH}`;
+  check(await box.sdbc('create', '--key-file', box.image('bin/key', 'sesame'), 'a.luks', '1M'));
+  expect(readdirSync(box.dir)).toEqual([...left, 'bin']);
 });

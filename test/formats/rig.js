@@ -1,7 +1,7 @@
 import { mkdirSync, readdirSync, readFileSync } from 'node:fs';
 import { expect } from 'vitest';
 import { MIB, noise } from '../support/bytes.js';
-import { outputOf } from '../support/run.js';
+import { comesTrue, outputOf } from '../support/run.js';
 import { sandbox } from '../support/sandbox.js';
 
 export const before = noise(8 * MIB).fill(0, MIB);
@@ -11,7 +11,11 @@ export async function boxWith(format, name = `disk.${format}`, ...options) {
   const box = sandbox();
   mkdirSync((box.env.TMPDIR = box.path('tmp')));
   box.image('before.raw', before);
-  outputOf(await box.run(['qemu-img', 'convert', '-f', 'raw', '-O', format, ...options, 'before.raw', box.path(name)]));
+  const words = ['qemu-img', 'convert', '-f', 'raw', '-O', format, ...options, 'before.raw', box.path(name)];
+  let result;
+  // By chance, an older qemu fails to time the hashing of a passphrase.
+  await comesTrue(async () => !(result = await box.run(words)).stderr.includes('accurate CPU usage'), 60_000);
+  outputOf(result);
   return box;
 }
 
