@@ -5,6 +5,7 @@
 import { SdbcError } from '../os/errors.js';
 import { mapMemory, viewMemory } from '../os/memory.js';
 import { reserveSync } from '../os/reserve.js';
+import { Extents } from './extents.js';
 import type { FileHandle, NodeId } from './filesystem.js';
 import { SharedRows } from './shared-rows.js';
 
@@ -27,7 +28,12 @@ export function mapHandleTable(fd: number): ArrayBuffer {
 
 /** A handle that has truncated its disk. The disk keeps its size, so only the handle has the shorter one. */
 export class Truncation {
-  constructor(private readonly fields: Float64Array) {}
+  /** What other handles have written. A restarted server knows only the span of it, and spares all of that. */
+  private readonly spared = new Extents();
+
+  constructor(private readonly fields: Float64Array) {
+    this.spared.add(fields[3], fields[4]);
+  }
 
   get endOffset(): number {
     return this.fields[2];
@@ -38,6 +44,7 @@ export class Truncation {
     this.fields[2] = offset;
     this.fields[3] = Infinity;
     this.fields[4] = 0;
+    this.spared.clear();
   }
 
   extend(offset: number): void {
@@ -49,16 +56,12 @@ export class Truncation {
     if (to <= this.endOffset) return;
     this.fields[3] = Math.min(this.fields[3], from);
     this.fields[4] = Math.max(this.fields[4], to);
+    this.spared.add(from, to);
   }
 
-  /** The ranges to zero when the handle skips to `offset`. They may be empty. */
+  /** The ranges to zero when the handle skips to `offset`. */
   gapsUpTo(offset: number): [from: number, to: number][] {
-    const [, , end, sparedFrom, sparedTo] = this.fields;
-    if (sparedTo === 0) return [[end, offset]];
-    return [
-      [end, Math.min(sparedFrom, offset)],
-      [Math.max(end, sparedTo), offset],
-    ];
+    return this.spared.gapsIn(this.endOffset, offset);
   }
 
   free(): void {
@@ -96,9 +99,10 @@ export class HandleTable {
     for (let at = 1; at < this.numbers.length; at += FIELDS) {
       if (this.numbers[at] !== 0) continue;
       this.numbers[at + 1] = node;
-      this.at(at).truncate(endOffset);
+      const truncation = this.at(at);
+      truncation.truncate(endOffset);
       this.numbers[at] = handle;
-      return this.at(at);
+      return truncation;
     }
     throw new SdbcError('ENFILE', `at most ${MAX_TRUNCATED} open files can have truncated a disk`);
   }

@@ -1,13 +1,10 @@
 // Which pages of one file the kernel may hold, and the drops that take them away. page-cache.ts has the reasons.
+import { Extents } from '../fs/extents.js';
 import type { FileHandle, NodeId } from '../fs/filesystem.js';
 import type { Clock } from '../os/clock.js';
-import { Extents } from './extents.js';
 
 /** A drop may queue behind those of its own node and lane, and no others. One that is `alone` never queues. */
 export type Lane = 'ordinary' | 'buffered write' | 'locked page' | 'alias' | 'alone';
-
-/** Those of changes through another file, which may come under any write of this one. */
-const FOREIGN_LANES: readonly Lane[] = ['alias', 'alone'];
 
 /** What a transport can do about the kernel's pages. A simulated kernel can stand here. */
 export interface PageKernel {
@@ -38,7 +35,6 @@ const SEVERAL = NaN;
 interface Drop {
   readonly start: number;
   readonly end: number;
-  readonly lane: Lane;
   readonly done: Promise<void>;
 }
 
@@ -53,8 +49,6 @@ export class FilePages {
   readonly readers = new Set<FileHandle>();
   /** Some handle has been used, so its open has dropped what earlier users left. */
   inUse = false;
-  /** Something may drop pages at any moment, also under a buffered write. */
-  contested = false;
   /** Any page may be stale, until a drop of the whole file has completed. */
   unsure = false;
 
@@ -64,7 +58,10 @@ export class FilePages {
   /** What has been read into pages since the last buffered write, and by whom. */
   private readonly filled = new Extents();
   private filler: number | undefined;
-  private hadForeignDrop = false;
+  /** Something may drop pages at any moment, also under a buffered write. */
+  private contested = false;
+  /** We know of a drop since the last buffered write was answered. */
+  private hadDrop = false;
 
   constructor(
     private readonly node: NodeId,
@@ -81,8 +78,14 @@ export class FilePages {
     return this.drops.size > 0;
   }
 
+  /** Call this before anything that drops pages. */
+  contest(): void {
+    this.contested = this.hadDrop = true;
+  }
+
   assumeAnything(): void {
-    this.unsure = this.contested = true;
+    this.unsure = true;
+    this.contest();
     this.held.add(0, Infinity);
   }
 
@@ -102,16 +105,17 @@ export class FilePages {
 
   /**
    * Whether another caller may have refilled a page of this buffered write with what it replaces. A negative caller is
-   * a handle, which threads may share. Foreign drops are too frequent to take that chance.
+   * a handle, which threads may share, so its own reads count too once a page may have gone from under the write.
    */
   mayBeRefilled(caller: number, start: number, end: number): boolean {
-    return (this.filler !== caller || (caller < 0 && this.hadForeignDrop)) && this.filled.overlaps(start, end);
+    return (this.filler !== caller || (caller < 0 && this.hadDrop)) && this.filled.overlaps(start, end);
   }
 
+  /** Call this after the write's own drop, or each drop would lead to another at the next write. */
   endBufferedWrite(): void {
     this.filled.clear();
     this.filler = undefined;
-    this.hadForeignDrop &&= [...this.drops].some(({ lane }) => FOREIGN_LANES.includes(lane));
+    this.hadDrop = this.isDropping;
   }
 
   mayHold(start: number, end: number): boolean {
@@ -176,8 +180,7 @@ export class FilePages {
 
   private begin(from: number, to: number, lane: Lane): Promise<void> {
     const [start, end] = this.kernel.dropsRanges ? [this.roundDown(from), this.roundUp(to)] : [0, Infinity];
-    this.contested = true;
-    this.hadForeignDrop ||= FOREIGN_LANES.includes(lane);
+    this.contest();
     this.held.remove(start, end);
     const done = this.kernel.drop(this.node, start, end, lane).then(
       () => {
@@ -190,7 +193,7 @@ export class FilePages {
         throw error;
       },
     );
-    const drop = { start, end, lane, done };
+    const drop = { start, end, done };
     this.drops.add(drop);
     return done;
   }

@@ -84,7 +84,7 @@ export class PageCache implements KernelCache {
     const lagsBehindAlias = pages.isDropping && this.aliases.has(node);
     const keepPages = hasReaders && pages.inUse && !pages.unsure && !lagsBehindAlias;
     // Mapping a direct handle drops every page, and we are not told.
-    if (direct || (!keepPages && pages.handles.size > 0)) pages.contested = true;
+    if (direct || (!keepPages && pages.handles.size > 0)) pages.contest();
     pages.handles.add(handle);
     if (!direct && !(flags & O_WRONLY)) pages.readers.add(handle);
     return { direct, keepPages };
@@ -151,11 +151,11 @@ export class PageCache implements KernelCache {
       throw error;
     } finally {
       if (this.leavesStalePages(pages, write)) stale.add(offset, end);
-      if (!isDirect) pages.endBufferedWrite();
       if (pages.mayHold(stale.start, stale.end)) {
         if (isDirect) await pages.drop(stale.start, stale.end);
         else await pages.dropDuringWrite(stale.start, stale.end, offset, end);
       }
+      if (!isDirect) pages.endBufferedWrite();
     }
   }
 
@@ -167,7 +167,7 @@ export class PageCache implements KernelCache {
     const pages = this.known(node);
     if (!pages || sizeBytes === 0) return this.fs.truncate(node, handle, sizeBytes).then(() => 0);
     // Growing drops every page too.
-    pages.contested = true;
+    pages.contest();
     const stale = staleAtFirst(pages);
     let excessBytes = 0;
     try {

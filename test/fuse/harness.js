@@ -7,6 +7,7 @@ import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { onTestFinished } from 'vitest';
 import { findMount, mountFuseDevice, unmount } from '../../dist/os/mount.js';
+import { killAndWait } from '../support/run.js';
 
 export const MIB = 1 << 20;
 export const ROOT = join(import.meta.dirname, '..', '..');
@@ -26,11 +27,11 @@ export async function run(program, ...args) {
   return stdout.trim();
 }
 
-/** A child process that is killed when the test ends. */
+/** A child process that is killed when the test ends. Until it has gone, its open files would keep a mount busy. */
 export function start(program, args, options) {
   const child = spawn(program, args, options);
   child.ended = once(child, 'close');
-  onTestFinished(() => void child.kill('SIGKILL'));
+  onTestFinished(() => killAndWait(child));
   return child;
 }
 

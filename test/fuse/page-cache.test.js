@@ -4,7 +4,7 @@ import { closeSync, constants, fstatSync, writeSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { DiskFile } from '../../src/fs/disk-file.js';
 import { HANDLE_TABLE_BYTES, HandleTable, mapHandleTable } from '../../src/fs/handle-table.js';
-import { Extents } from '../../src/fuse/extents.js';
+import { Extents } from '../../src/fs/extents.js';
 import { PageCache } from '../../src/fuse/page-cache.js';
 import { TruncatingOpens } from '../../src/fuse/truncating-opens.js';
 import { IoVector } from '../../src/os/io-vector.js';
@@ -109,6 +109,24 @@ describe('drops', () => {
     await writing;
     cache.reading(own);
     expect(cache.writeNow(own, 0)).toBe(false);
+  });
+
+  test('nor after a drop of the file itself, which leads to one more and no further', async () => {
+    const { cache, drops, open } = rig();
+    const own = { ...transfer(1, 0), lengthBytes: PAGE };
+    open(1, O_RDWR);
+    cache.reading(own);
+    const dropping = cache.dropNode(NODE);
+    drops[0].finish();
+    await dropping;
+    cache.reading(own);
+    expect(cache.writeNow(own, 0)).toBe(false);
+    const writing = cache.write(own, new Uint8Array(PAGE), false);
+    await expect.poll(() => drops.length).toBe(2);
+    drops[1].finish();
+    await writing;
+    cache.reading(own);
+    expect(cache.writeNow(own, 0)).toBe(true);
   });
 
   test('a direct write that fails drops its pages', async () => {

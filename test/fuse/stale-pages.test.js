@@ -40,11 +40,15 @@ describe.each(transports)('$name', (transport) => {
       await copier(`os.ftruncate(fd, ${end})`);
       expect(await other(`view[${end - 2}:${end + 1}] + view[${end - 50_000}:${end - 49_999}]`)).toBe('\0\0o!');
     }
+    // Of what lies between two writes of the other program, nothing is spared.
+    await other('pwrite(fd, b"a", 410000), pwrite(fd, b"b", 420000)');
+    await copier('os.ftruncate(fd, 430000)');
+    expect(await other('view[409999:410002] + view[419999:420002] + view[429999:430001]')).toBe('\0a\0\0b\0\0o');
     expect(await other('os.fstat(fd).st_size, pread(fd, 9, len(view) - 4)')).toEqual([MIB, 'mine']);
     if (transport.sparseCalls) {
       await other('len(view[:])');
       await copier('fallocate(fd, 0, 490000, 10000)');
-      expect(await other('view[400000:400001] + view[499999:500001]')).toBe('\0\0o');
+      expect(await other('view[430000:430001] + view[499999:500001]')).toBe('\0\0o');
     }
   });
 

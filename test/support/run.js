@@ -36,6 +36,11 @@ export async function waitFor(what, condition) {
   if (!(await comesTrue(condition))) throw new Error(`timed out waiting for ${what}`);
 }
 
+/** The wait is short, as a process that waits for a hung mount ends only with that mount. */
+export async function killAndWait(child) {
+  if (child.kill('SIGKILL')) await comesTrue(() => !isRunning(child.pid), 1000);
+}
+
 /** A zombie does not count: a container's init may never reap it. */
 export function isRunning(pid) {
   try {

@@ -4,7 +4,7 @@ import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { onTestFinished } from 'vitest';
 import { Mount, mountsUnder } from './mount.js';
-import { outputOf, start } from './run.js';
+import { killAndWait, outputOf, start } from './run.js';
 
 export const CHECKOUT = resolve(import.meta.dirname, '../..');
 export const SCRATCH = realpathSync(tmpdir());
@@ -45,7 +45,7 @@ export class Sandbox {
   start(words, options) {
     const started = start([...this.prefix, ...words], { cwd: this.dir, env: this.env, ...options });
     started.done.catch(() => {});
-    this.defer(() => started.child.kill('SIGKILL'));
+    this.defer(() => killAndWait(started.child));
     return started;
   }
 

@@ -23,6 +23,17 @@ export class Extents {
     return start < end && (at % 2 === 1 || (at < this.bounds.length && this.bounds[at] < end));
   }
 
+  /** The parts of this range that are not in the set. */
+  gapsIn(start: number, end: number): [start: number, end: number][] {
+    const gaps: [number, number][] = [];
+    const bounds = [start, ...this.bounds, end];
+    for (let at = 0; at < bounds.length; at += 2) {
+      const [from, to] = [Math.max(bounds[at], start), Math.min(bounds[at + 1], end)];
+      if (from < to) gaps.push([from, to]);
+    }
+    return gaps;
+  }
+
   clear(): void {
     if (this.bounds.length > 0) this.bounds.length = 0;
   }
