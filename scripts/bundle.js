@@ -17,13 +17,18 @@ const keepPlaces = (entry) => ({
     ),
 });
 
-for (const entry of ['daemon/server-main.js', 'daemon/supervisor-main.js'].map((name) => join(DIST, name))) {
+/** The entry points of a group lie in one directory, and share their modules. */
+const GROUPS = [['daemon/server-main.js'], ['daemon/supervisor-main.js'], ['cli/main.js', 'cli/mount-helper.js']];
+
+for (const group of GROUPS) {
+  const entries = group.map((name) => join(DIST, name));
+  const [first] = entries;
   await build({
-    input: entry,
+    input: entries,
     platform: 'node',
     external: /^[^./]/,
-    plugins: [keepPlaces(entry)],
-    output: { dir: dirname(entry), chunkFileNames: `${basename(entry, '.js')}.[name].js` },
+    plugins: [keepPlaces(first)],
+    output: { dir: dirname(first), chunkFileNames: `${basename(first, '.js')}.[name].js` },
   });
 }
 
