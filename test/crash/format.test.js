@@ -3,6 +3,7 @@ import fc from 'fast-check';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { recoverImages } from '../../src/daemon/recover.js';
 import { expectBytes, expectContent, KIB } from '../support/bytes.js';
+import { byLength } from '../support/length.js';
 import { expectRefusal, outputOf } from '../support/run.js';
 import { crashBox, expectSettled } from './rig.js';
 import { AFTER, BEFORE, placeSample, loadSample, SAMPLES, sealHeader } from './samples.js';
@@ -88,7 +89,11 @@ describe.each(SAMPLES)('the sample $name', (sample) => {
       rmSync(path, { force: true });
     };
     const mutations = fc.array(mutationsOf(original, sample), { minLength: 1, maxLength: 2 });
-    await fc.assert(fc.asyncProperty(mutations, check), { seed: 1, numRuns: 150, endOnFailure: true });
+    await fc.assert(fc.asyncProperty(mutations, check), {
+      seed: 1,
+      numRuns: byLength({ short: 60, long: 150 }),
+      endOnFailure: true,
+    });
     expect(outcomes.read).toBeGreaterThan(0);
     expect(outcomes.refused).toBeGreaterThan(0);
   });

@@ -3,10 +3,12 @@ import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import { byLength } from '../support/length.js';
 import { sandbox } from '../support/sandbox.js';
 import { transports } from '../support/transports.js';
 
 const SEED = process.env.SDBC_SEED ?? '1';
+const OPERATIONS = byLength({ short: 700, long: 2000 });
 const WORKER = join(import.meta.dirname, 'shared-disk.py');
 
 async function share(transport, operations, meanwhile) {
@@ -22,11 +24,11 @@ async function share(transport, operations, meanwhile) {
   expect(readFileSync(image).equals(readFileSync(box.path('model')))).toBe(true);
 }
 
-test.each(transports)('$name: every read gives what was last written', (transport) => share(transport, 2000));
+test.each(transports)('$name: every read gives what was last written', (transport) => share(transport, OPERATIONS));
 
 test('and so it does while servers are killed', () =>
-  share(transports[0], 2000, async (mount, progress) => {
-    for (let kills = 0; kills < 6; kills++) {
+  share(transports[0], OPERATIONS, async (mount, progress) => {
+    for (let kills = 0; kills < byLength({ short: 3, long: 6 }); kills++) {
       await progress();
       const { pid } = JSON.parse(await mount.get('status'));
       await progress();

@@ -4,7 +4,7 @@ import { expectContent, MIB, noise } from '../support/bytes.js';
 import { isolate } from '../support/namespace.js';
 import { expectRefusal, waitFor } from '../support/run.js';
 import { sandbox } from '../support/sandbox.js';
-import { transports } from '../support/transports.js';
+import { sampledTransports } from '../support/transports.js';
 
 const HIDE_DEV_FUSE = 'mount -t tmpfs tmpfs /dev; mkdir /dev/shm; mknod -m 666 /dev/null c 1 3';
 
@@ -38,7 +38,7 @@ const CASES = [
   },
 ];
 
-describe.each(transports)('bad input over $name', (transport) => {
+describe.each(sampledTransports())('bad input over $name', (transport) => {
   test.each(CASES)('$what is refused in one line, leaving nothing behind', async (input) => {
     const { setUp = '', args = [], mountpoint = 'new/mnt', status = 1, user, causes } = input;
     const box = sandbox(transport);

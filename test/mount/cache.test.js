@@ -15,7 +15,7 @@ import {
 } from '../support/bytes.js';
 import { expectRefusal, waitFor } from '../support/run.js';
 import { sandbox } from '../support/sandbox.js';
-import { transports } from '../support/transports.js';
+import { sampledTransports } from '../support/transports.js';
 
 /** Reads past the kernel's own cache. */
 const readDirectly = (box, path) => box.sh('dd if="$1" of=/dev/null bs=64k iflag=direct', path);
@@ -24,7 +24,7 @@ function writeCalls(pid) {
   return Number(/^syscw: (\d+)/m.exec(readFileSync(`/proc/${pid}/io`, 'utf8'))[1]);
 }
 
-describe.each(transports)('the cache over $name', (transport) => {
+describe.each(sampledTransports('fuse-native'))('the cache over $name', (transport) => {
   test('prefetch loads a range or the whole disk, and refuses what is not on it', async () => {
     const box = sandbox(transport);
     box.image('disk.img', noise(4 * MIB));

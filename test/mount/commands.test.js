@@ -4,9 +4,9 @@ import { describe, expect, test } from 'vitest';
 import { expectContent, expectErrno, MIB, noise, writeAt } from '../support/bytes.js';
 import { outputOf } from '../support/run.js';
 import { asUser, sandbox } from '../support/sandbox.js';
-import { transports } from '../support/transports.js';
+import { sampledTransports } from '../support/transports.js';
 
-describe.each(transports)('commands over $name', (transport) => {
+describe.each(sampledTransports('fuse-native'))('commands over $name', (transport) => {
   test('create, mount, status and unmount work together', async () => {
     const box = sandbox(transport);
     outputOf(await box.sdbc('create', 'a.img', '1.5M'));

@@ -6,7 +6,7 @@ import { nbdkit, uriOf } from '../nbd/servers.js';
 import { expectContent, fsync, KIB, MIB, noise, patched, writeAt } from '../support/bytes.js';
 import { waitFor } from '../support/run.js';
 import { sandbox } from '../support/sandbox.js';
-import { transports } from '../support/transports.js';
+import { sampledTransports } from '../support/transports.js';
 
 const SIZE = 32 * MIB;
 const DATA = noise(256 * KIB);
@@ -55,7 +55,7 @@ test('st_blocks falls with a hole, and is never 0', async () => {
   expect(await allocated(mount.disk())).toBe(4 * KIB);
 });
 
-describe.each(transports)('over $name', (transport) => {
+describe.each(sampledTransports('fuse-napi'))('over $name', (transport) => {
   test('cp -a and grep -r of a mount end', async () => {
     const box = sandbox(transport);
     box.image('disk.img', DATA);

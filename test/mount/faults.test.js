@@ -2,7 +2,7 @@ import { describe, expect, test } from 'vitest';
 import { expectContent, expectErrno, fsync, MIB, noise, patched, writeAt } from '../support/bytes.js';
 import { outputOf, waitFor } from '../support/run.js';
 import { sandbox } from '../support/sandbox.js';
-import { transports } from '../support/transports.js';
+import { sampledTransports } from '../support/transports.js';
 
 const DEEP = ['fio', '--name=deep', '--filename=mnt/sick', '--ioengine=libaio', '--iodepth=256', '--direct=1'];
 const READ_64K = ['dd', 'if=mnt/disk', 'of=/dev/null', 'bs=64k', 'count=1', 'iflag=direct'];
@@ -24,7 +24,7 @@ async function startHanging(box, mount, name, command) {
   return started;
 }
 
-describe.each(transports)('faults over $name', (transport) => {
+describe.each(sampledTransports('fuse-napi'))('faults over $name', (transport) => {
   test('a read fault gives its errno in its range alone, and a bad rule changes nothing', async () => {
     const { box, mount, disk } = await withFaults(transport);
     const readBlock = (block) =>

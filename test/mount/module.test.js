@@ -3,7 +3,7 @@ import { describe, expect, test } from 'vitest';
 import { expectContent, expectErrno, fsync, MIB, noise, patched, writeAt } from '../support/bytes.js';
 import { outputOf } from '../support/run.js';
 import { sandbox } from '../support/sandbox.js';
-import { transports } from '../support/transports.js';
+import { sampledTransports } from '../support/transports.js';
 
 const FIO_JOB = ['fio', '--name=job', '--size=4m', '--rw=randwrite', '--bsrange=512-64k', '--verify=crc32c'];
 const ASYNC = ['--ioengine=libaio', '--iodepth=16', '--direct=1', '--verify_backlog=32'];
@@ -28,7 +28,7 @@ async function steerUnderLoad(transport, steer) {
   await box.sh('cmp seen disk');
 }
 
-describe.each(transports)('over $name', (transport) => {
+describe.each(sampledTransports())('over $name', (transport) => {
   test('--module direct puts each write on the image, and gives a failure to its writer', async () => {
     const box = sandbox(transport);
     const image = box.image('disk', noise(MIB));

@@ -3,9 +3,9 @@ import { expectContent, MIB, noise } from '../support/bytes.js';
 import { isolate, NOBODY } from '../support/namespace.js';
 import { expectRefusal, outputOf } from '../support/run.js';
 import { sandbox } from '../support/sandbox.js';
-import { transports } from '../support/transports.js';
+import { sampledTransports } from '../support/transports.js';
 
-describe.each(transports)('an ordinary user over $name', (transport) => {
+describe.each(sampledTransports('fuse-native'))('an ordinary user over $name', (transport) => {
   async function userSandbox() {
     const box = sandbox(transport);
     const namespace = await isolate(box);

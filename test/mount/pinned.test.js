@@ -14,7 +14,7 @@ import {
 } from '../support/bytes.js';
 import { expectRefusal, waitFor } from '../support/run.js';
 import { sandbox } from '../support/sandbox.js';
-import { transports } from '../support/transports.js';
+import { sampledTransports } from '../support/transports.js';
 
 const ORIGINAL = noise(MIB);
 const DATA = noise(6144, 1);
@@ -47,7 +47,7 @@ async function withPinnedData(transport, rule = 'write EIO') {
   return { box, image, mount, disk, events };
 }
 
-describe.each(transports)('pinned data over $name', (transport) => {
+describe.each(sampledTransports())('pinned data over $name', (transport) => {
   test.each([
     ['write', 'EIO'],
     ['sync', 'ENOSPC'],

@@ -3,7 +3,7 @@ import { describe, expect, test } from 'vitest';
 import { expectContent, MIB, noise, withFile, writeAt } from '../support/bytes.js';
 import { expectRefusal, outputOf, waitFor } from '../support/run.js';
 import { sandbox } from '../support/sandbox.js';
-import { transports } from '../support/transports.js';
+import { sampledTransports } from '../support/transports.js';
 
 const DATA = noise(MIB);
 
@@ -22,7 +22,7 @@ async function expectCleanEnd(box, mount) {
   expect(existsSync(mount.safeStore)).toBe(false);
 }
 
-describe.each(transports)('stopping a mount over $name', (transport) => {
+describe.each(sampledTransports('fuse-napi'))('stopping a mount over $name', (transport) => {
   async function mounted(...options) {
     const box = sandbox(transport);
     box.image('disk.img', MIB);

@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { afterAll, beforeAll, expect, test, vi } from 'vitest';
 import { expectContent, MIB, noise, writeAt } from '../support/bytes.js';
+import { sampled } from '../support/length.js';
 import { outputOf } from '../support/run.js';
 import { CHECKOUT, Sandbox } from '../support/sandbox.js';
 
@@ -97,17 +98,20 @@ test('in a fresh clone, quickstart mounts a new image and then a given one, and 
   await box.sh('global/bin/mount.sdbc global/kernel mnt -f');
 });
 
-test('installed from a git URL, sdbc mounts', async () => {
-  mkdirSync(box.path('project'));
-  box.image('project/package.json', '{}');
-  await runWithoutCompiler('project', 'npm', 'install', `git+${pathToFileURL(box.path('origin'))}`);
-  await expectWorkingInstall('project', 'node_modules/.bin/sdbc');
-});
+// Globally, npm leaves out the build's dependencies, so the prepare script fetches them. Without --install-links it
+// would install a link to a clone that it then deletes.
+const GIT_INSTALLS = [
+  { where: 'locally', words: [], sdbc: 'node_modules/.bin/sdbc' },
+  { where: 'globally', words: ['--global', '--install-links'], sdbc: 'bin/sdbc' },
+];
 
-// npm leaves out the build's dependencies here, so the prepare script fetches them. Without --install-links it would
-// install a link to a clone that it then deletes.
-test('installed globally from a git URL, sdbc mounts', async () => {
-  const url = `git+${pathToFileURL(box.path('origin'))}`;
-  await runWithoutCompiler('.', 'npm', 'install', '--global', '--install-links', '--prefix', box.path('from-git'), url);
-  await expectWorkingInstall('from-git', 'bin/sdbc');
-});
+test.each(sampled(GIT_INSTALLS, ({ where }) => where === 'globally'))(
+  'installed $where from a git URL, sdbc mounts',
+  async ({ where, words, sdbc }) => {
+    mkdirSync(box.path(where));
+    box.image(`${where}/package.json`, '{}');
+    const prefix = words.includes('--global') ? ['--prefix', box.path(where)] : [];
+    await runWithoutCompiler(where, 'npm', 'install', ...words, ...prefix, `git+${pathToFileURL(box.path('origin'))}`);
+    await expectWorkingInstall(where, sdbc);
+  },
+);

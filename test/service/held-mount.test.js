@@ -4,7 +4,7 @@ import { describe, expect, test } from 'vitest';
 import { expectContent, MIB, noise, withFile, writeAt } from '../support/bytes.js';
 import { expectRefusal, waitFor } from '../support/run.js';
 import { sandbox } from '../support/sandbox.js';
-import { transports } from '../support/transports.js';
+import { sampledTransports } from '../support/transports.js';
 
 const DATA = noise(MIB);
 
@@ -17,7 +17,7 @@ async function mountedTwice(transport) {
   return { box, mount };
 }
 
-describe.each(transports)('over $name', (transport) => {
+describe.each(sampledTransports())('over $name', (transport) => {
   test('unmount names a bind mount, and unmounting that one ends the mount', async () => {
     const { box, mount } = await mountedTwice(transport);
     expectRefusal(await box.sdbc('unmount', 'mnt'), 1, /written out/, `still mounted at "${box.path('other')}"`);

@@ -1,6 +1,7 @@
 import { expect, onTestFinished, test } from 'vitest';
 import { Reflection } from '../../dist/mirror/reflection.js';
 import { SharedDisk } from '../../dist/mirror/shared-disk.js';
+import { meetings, schedules } from '../support/length.js';
 import { pair } from './pair.js';
 import { simulate } from './run.js';
 import { replace } from './sabotage.js';
@@ -38,14 +39,14 @@ const rules = {
   ],
 };
 
-test('1000 schedules of deaths, partitions and handovers keep one writer, and lose or bring back no write', async () => {
-  const { failure, counts } = await simulate(pair, 1, 1000);
+test('schedules of deaths, partitions and handovers keep one writer, and lose or bring back no write', async () => {
+  const { failure, counts } = await simulate(pair, 1, schedules(1000));
   expect(failure).toBeUndefined();
   const covered = [
     ...['node death', 'server kill', 'double kill', 'shutdown', 'chose partition', 'chose reset', 'node-down'],
     ...['handover', 'pinned handover', 'fence', 'fenced', 'recovery', 'failed write', 'failed sync'],
   ];
-  for (const what of covered) expect(counts[what], what).toBeGreaterThan(what === 'fenced' ? 20 : 50);
+  for (const what of covered) expect(counts[what], what).toBeGreaterThan(meetings(what === 'fenced' ? 20 : 50));
 }, 600_000);
 
 test('pinned data is not stranded when its new owner dies unheard', async () => {

@@ -1,12 +1,13 @@
 import { expect, onTestFinished, test } from 'vitest';
+import { meetings, schedules } from '../support/length.js';
 import { simulate } from './run.js';
 import { singleNodeRules } from './sabotage.js';
 import { singleNode } from './single-node.js';
 
 test.each([1, 1001])(
-  '1000 schedules of kills, power cuts and disk faults from seed %i lose nothing',
+  'schedules of kills, power cuts and disk faults from seed %i lose nothing',
   async (seed) => {
-    const { failure, counts } = await simulate(singleNode, seed, 1000);
+    const { failure, counts } = await simulate(singleNode, seed, schedules(1000));
     expect(failure).toBeUndefined();
     const covered = [
       'server kill',
@@ -17,7 +18,7 @@ test.each([1, 1001])(
       'failed write',
       'failed sync',
     ];
-    for (const what of covered) expect(counts[what], what).toBeGreaterThan(100);
+    for (const what of covered) expect(counts[what], what).toBeGreaterThan(meetings(100));
   },
   600_000,
 );

@@ -1,5 +1,6 @@
 import { execFileSync } from 'node:child_process';
 import { join } from 'node:path';
+import { sampled } from './length.js';
 import { CHECKOUT } from './sandbox.js';
 
 const installer = join(CHECKOUT, 'scripts/install-node22.js');
@@ -12,3 +13,8 @@ export const transports = [
   { name: 'fuse-native', transport: 'fuse-native', sparseCalls: false },
   { name: 'fuse-napi', transport: 'fuse-native', sparseCalls: true, node: node22 },
 ].map((entry) => ({ ...entry, mountOptions: ['--transport', entry.transport] }));
+
+/** For tests of what lies above the transports. The short run has the kernel's, and the bindings that are named. */
+export function sampledTransports(...bindings) {
+  return sampled(transports, ({ name }) => name === 'kernel' || bindings.includes(name));
+}
