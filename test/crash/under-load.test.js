@@ -6,6 +6,8 @@ import { outputOf, waitFor } from '../support/run.js';
 import { crashBox, dice, restartServer, SMALL_CACHE, storesOf } from './rig.js';
 
 const KILLS = 5;
+/** The log is small enough to wrap and to fill. */
+const LAYERS = ['--cache-dir', 'cache', '--cache-dir-size', '64M', '--write-log'];
 
 /** Runs a script again and again while the server is killed, and lets the last round finish. */
 async function repeatUnderKills(box, mount, seed, script, ...args) {
@@ -27,10 +29,11 @@ test.each([
   ['buffered', 1, '--ioengine=psync --bsrange=512-64k --fsync=200'],
   ['direct', 2, '--ioengine=psync --direct=1 --bsrange=512-1m'],
   ['direct with a deep queue', 3, '--ioengine=libaio --direct=1 --iodepth=64 --bsrange=4k-128k'],
-])('fio, %s, verifies its data while the server is killed', async (_, seed, options) => {
+  ['over a cache directory and a write log', 8, '--ioengine=psync --bsrange=512-256k --fsync=20', LAYERS],
+])('fio, %s, verifies its data while the server is killed', async (_, seed, options, layers = []) => {
   const box = crashBox();
   box.image('disk.img', 24 * MIB);
-  const mount = await box.mount(...SMALL_CACHE, 'disk.img', 'mnt');
+  const mount = await box.mount(...SMALL_CACHE, ...layers, 'disk.img', 'mnt');
   // Each round has a pattern of its own, so that a lost write cannot pass for the one before it.
   const fio = `fio --name=load --size=24m --rw=randwrite ${options} --verify=pattern --verify_fatal=1 --output=fio.log`;
   const round = `${fio} --randseed=$round --verify_pattern=%o'"'round$round'"'`;
@@ -41,13 +44,16 @@ test.each([
   expect(storesOf(box)).toEqual([]);
 });
 
-test('ext4 on a loop device keeps its files while the server is killed, and e2fsck finds it clean', async () => {
+test.each([
+  ['alone', []],
+  ['over a cache directory and a write log', LAYERS],
+])('ext4 on a loop device, %s, keeps its files under kills, and e2fsck finds it clean', async (_, layers) => {
   const box = crashBox();
   box.image('disk.img', 64 * MIB);
   mkdirSync(box.path('source'));
   for (let file = 0; file < 100; file++) box.image(`source/${file}`, noise(file * 2000, file));
   await box.sh('mkfs.ext4 -q disk.img');
-  const mount = await box.mount(...SMALL_CACHE, 'disk.img', 'mnt');
+  const mount = await box.mount(...SMALL_CACHE, ...layers, 'disk.img', 'mnt');
   const { device, detach } = await box.loopDevice(mount.disk());
   await box.sh('mkdir ext4; mount -o errors=remount-ro "$1" ext4', device);
   box.defer(() => box.run(['umount', 'ext4']));

@@ -138,7 +138,8 @@ async function tell(world, machine) {
         else if (what === 'stall') disk.stallRate = 0.1;
         else if (what === 'mend') disk.failureRate = disk.stallRate = files.failureRate = 0;
         // A broken log cannot keep its fingerprint true, so after a crash the user is asked, and says to apply it.
-        else if (what === 'break log') [files.failureRate, mayBeStale, ledger.mayGoBack] = [chance.pick(0.1, 1), true, true];
+        else if (what === 'break log')
+          [files.failureRate, mayBeStale, ledger.mayGoBack] = [chance.pick(0.1, 1), true, true];
         else if (await succeeds(process, () => process.sd.detach(0))) {
           model.checkDurable(disk.durable.subarray(0, SECTOR_COUNT));
           await succeeds(process, () => process.sd.attach(0));
