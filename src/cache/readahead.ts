@@ -1,96 +1,95 @@
 import { BLOCK_FBAS, blockOf } from '../sd/blocks.js';
-import type { Disk } from '../sd/disk.js';
-import { RDBUF } from '../sd/flags.js';
-import { Handle } from '../sd/handle.js';
-import { forEachConcurrently } from '../sd/transfers.js';
 import type { Arena } from './arena.js';
-import type { Reader } from './reader.js';
-import type { Access } from './replacement.js';
-import type { Account } from './space.js';
-import type { Stream } from './streams.js';
+import type { EarlyReads } from './early-reads.js';
+import type { LinkMeter } from './link-meter.js';
+import type { Stream, Streams } from './streams.js';
 
-/** How many requests in a row make a stream worth reading ahead of. */
-const MIN_REQUESTS = 3;
-const MAX_WINDOW_BLOCKS = 2048;
-/** The windows of all of a disk's streams fit into the replacement policy's small queue. */
-const WINDOW_SHARE = 1 / 80;
+/**
+ * A stream is read ahead of after `minRequests` in a row, by at most `growth` times its length. Its window is topped
+ * up in `refills` parts.
+ */
+const NEAR = { minRequests: 3, growth: 4, refills: 2 };
+const FAR = { minRequests: 2, growth: 8, refills: 4 };
 const MAX_CHUNK_BLOCKS = 256;
-const CONCURRENT_PREFETCHES = 8;
 
-/** Reads before anyone asks. Each read locks its range, so whoever asks meanwhile waits for it and then hits. */
+const MAX_NEAR_BLOCKS = 2048;
+/** The windows of all of a disk's streams fit into the replacement policy's small queue. */
+const NEAR_CACHE_SHARE = 1 / 80;
+/** For each block that is read ahead and used, this much may be read ahead in vain. */
+const WASTE_SHARE = 1 / 8;
+const FIRST_CREDIT_BLOCKS = 1024;
+const MAX_CREDIT_BLOCKS = 2048;
+
+/** Enough to fill the link while a part of the window is being used, and to find out that it is wider than it seemed. */
+const FAR_TRIPS = 4;
+/** For all of a far disk's streams together. */
+const FAR_CACHE_SHARE = 1 / 12;
+
+/** Keeps a window ahead of each stream that misses. */
 export class Readahead {
+  /** What may yet be read ahead beyond each stream's least window. Reading takes from it, and use gives back. */
+  private creditBlocks = FIRST_CREDIT_BLOCKS;
+  private usedBlocks: number;
+
   constructor(
     private readonly arena: Arena,
-    private readonly disk: Disk,
-    private readonly reader: Reader,
-    private readonly account: Account,
-  ) {}
+    private readonly cd: number,
+    private readonly streams: Streams,
+    private readonly meter: LinkMeter,
+    private readonly early: EarlyReads,
+  ) {
+    this.usedBlocks = arena.replacement.aheadUsed[cd];
+  }
 
-  /** Keeps a window ahead of a stream that misses. The window grows with the stream, and is refilled when half used. */
-  follow(stream: Stream): void {
-    if (!stream.misses || stream.requests < MIN_REQUESTS) return;
+  /** Returns whether the stream is being read ahead of. */
+  follow(stream: Stream): boolean {
+    if (!stream.misses || stream.requests < this.pace.minRequests) return false;
     const next = blockOf(stream.nextFba + BLOCK_FBAS - 1);
-    const most = Math.min(MAX_WINDOW_BLOCKS, this.arena.space.capacity * WINDOW_SHARE);
-    const window = Math.floor(Math.min(most, (4 * stream.lengthFbas) / BLOCK_FBAS));
-    if (window < 2 || stream.aheadBlock - next > window / 2) return;
+    if (next < stream.refillBlock) return true;
+    const from = Math.max(next, stream.aheadBlock);
+    const window = this.windowFor(stream, from - next);
+    if (window < 2) return false;
 
-    const end = Math.min(next + window, blockOf(this.disk.sizeFbas - 1) + 1);
-    const chunk = Math.min(MAX_CHUNK_BLOCKS, Math.ceil(window / 2));
-    // Once it runs through cached data there is nothing to do until it misses again.
-    stream.misses = false;
-    for (let block = Math.max(next, stream.aheadBlock); block < end; block += chunk) {
-      const handle = this.handleFor(block, Math.min(chunk, end - block));
-      if (!this.disk.locks.isFree(block, block + handle.blockCount - 1)) stream.misses = true;
-      else if (this.start(handle)) stream.misses = true;
-    }
+    const step = Math.ceil(window / this.pace.refills);
+    const end = next + window;
+    stream.refillBlock = next + step;
+    if (from >= end) return true;
     stream.aheadBlock = end;
-  }
-
-  /** Loads a range, or as much of its start as the cache holds, to stay. */
-  async prefetch(fba: number, lengthFbas: number): Promise<void> {
-    const { space } = this.arena;
-    const chunk = Math.min(MAX_CHUNK_BLOCKS, space.capacity >> 6);
-    const first = blockOf(fba);
-    const end = Math.min(blockOf(fba + lengthFbas - 1) + 1, first + space.capacity);
-    const starts = Array.from({ length: Math.ceil((end - first) / chunk) }, (_, index) => first + index * chunk);
-    await forEachConcurrently(starts, CONCURRENT_PREFETCHES, (block) => {
-      const handle = this.handleFor(block, Math.min(chunk, end - block));
-      return this.disk.locks.holding(block, block + handle.blockCount - 1, async () => {
-        if (this.reader.stopped) throw this.disk.notAttached();
-        await space.whenRoom(this.account, handle.blockCount, 'read', () => this.hold(handle, 'wanted'));
-        await this.fill(handle);
-      });
-    });
-  }
-
-  /** The range is free. Returns whether any of it was missing. */
-  private start(handle: Handle): boolean {
-    if (this.reader.has(handle, handle.fba, handle.lengthFbas)) return false;
-    if (!this.arena.space.admitsNow(this.account, handle.blockCount, 'read')) return true;
-    const last = handle.firstBlock + handle.blockCount - 1;
-    const load = async (): Promise<void> => {
-      this.hold(handle, 'ahead');
-      // The request that set this off is answered first.
-      await Promise.resolve();
-      await this.fill(handle);
-    };
-    // Whoever needs the data meets the error again.
-    this.disk.locks.holding(handle.firstBlock, last, load).catch(() => {});
+    const { early } = this;
+    const { aheadBlocks } = early;
+    const lacked = early.start(from, end, 'ahead', Math.min(MAX_CHUNK_BLOCKS, Math.max(step, requestBlocks(stream))));
+    this.creditBlocks = Math.max(this.creditBlocks - (early.aheadBlocks - aheadBlocks), 0);
+    // Once it runs through cached data there is nothing to do until it misses again.
+    stream.misses = lacked || early.brings(from, end);
     return true;
   }
 
-  private hold(handle: Handle, access: Access): void {
-    this.reader.hold(handle, access, access === 'wanted' ? 0 : handle.blockCount);
+  private get pace(): typeof NEAR {
+    return this.meter.tripBlocks > 0 ? FAR : NEAR;
   }
 
-  private fill(handle: Handle): Promise<void> {
-    return this.reader.fill(handle, handle.fba, handle.lengthFbas).finally(() => this.reader.letGo(handle));
+  private windowFor(stream: Stream, startedBlocks: number): number {
+    const { capacity } = this.arena.space;
+    const { tripBlocks } = this.meter;
+    const request = requestBlocks(stream);
+    // What a link carries while it would be idle is no waste of time.
+    const least = Math.max(request + tripBlocks, 2);
+    const most =
+      tripBlocks === 0
+        ? Math.min(MAX_NEAR_BLOCKS, capacity * NEAR_CACHE_SHARE)
+        : Math.min(request + FAR_TRIPS * tripBlocks, (capacity * FAR_CACHE_SHARE) / Math.max(this.streams.followedCount, 1));
+    const afforded = Math.max(least, startedBlocks + this.earnCredit());
+    return Math.floor(Math.min(afforded, most, (this.pace.growth * stream.lengthFbas) / BLOCK_FBAS));
   }
 
-  private handleFor(block: number, blockCount: number): Handle {
-    const handle = Handle.brief();
-    const fba = block * BLOCK_FBAS;
-    handle.aim(this.disk, fba, Math.min(blockCount * BLOCK_FBAS, this.disk.sizeFbas - fba), RDBUF);
-    return handle;
+  private earnCredit(): number {
+    const usedBlocks = this.arena.replacement.aheadUsed[this.cd];
+    const earned = (usedBlocks - this.usedBlocks) * (1 + WASTE_SHARE);
+    this.usedBlocks = usedBlocks;
+    return (this.creditBlocks = Math.min(this.creditBlocks + earned, MAX_CREDIT_BLOCKS));
   }
+}
+
+function requestBlocks({ lengthFbas, requests }: Stream): number {
+  return Math.ceil(lengthFbas / requests / BLOCK_FBAS);
 }

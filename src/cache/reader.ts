@@ -8,6 +8,7 @@ import type { Handle } from '../sd/handle.js';
 import { forEachConcurrently, TransferBuilder, type Transfer } from '../sd/transfers.js';
 import type { Arena } from './arena.js';
 import { NO_SLOT, type Slot } from './block-table.js';
+import type { LinkMeter } from './link-meter.js';
 import { NO_PAGE } from './page-pool.js';
 import type { Access } from './replacement.js';
 import type { Account } from './space.js';
@@ -29,6 +30,7 @@ export class Reader {
     private readonly arena: Arena,
     private readonly disk: Disk,
     private readonly device: BlockDevice,
+    private readonly meter: LinkMeter,
     private readonly account: Account,
   ) {}
 
@@ -94,6 +96,7 @@ export class Reader {
       const slot = this.slotAt(handle, index);
       if (table.valid[slot] !== 0) replacement.touch(slot, access);
     }
+    this.meter.noteInstant();
     this.markValid(gaps);
     handle.disconnect();
     return true;
@@ -131,6 +134,17 @@ export class Reader {
     this.arena.space.wake();
   }
 
+  /** The caller has lent the pages. */
+  async transfer({ fba, lengthFbas, segments }: Transfer, pages: readonly number[]): Promise<void> {
+    try {
+      await this.meter.measure(lengthFbas * FBA_BYTES, () => this.device.read(fba, segments));
+    } catch (error) {
+      this.arena.protectFrom(error, pages, this.account);
+      throw error;
+    }
+    this.disk.stats.diskReadBytes += lengthFbas * FBA_BYTES;
+  }
+
   private gapsIn(handle: Handle, fba: number, lengthFbas: number): Gaps {
     const { table } = this.arena;
     const pastCache = (handle.flags & READ_PAST_CACHE) === READ_PAST_CACHE;
@@ -154,16 +168,6 @@ export class Reader {
   private markValid({ pages, masks }: Gaps): void {
     const { table } = this.arena;
     for (let index = 0; index < pages.length; index++) table.valid[table.slotOf(pages[index])] |= masks[index];
-  }
-
-  private async transfer({ fba, lengthFbas, segments }: Transfer, pages: readonly number[]): Promise<void> {
-    try {
-      await this.device.read(fba, segments);
-    } catch (error) {
-      this.arena.protectFrom(error, pages, this.account);
-      throw error;
-    }
-    this.disk.stats.diskReadBytes += lengthFbas * FBA_BYTES;
   }
 
   private slotAt(handle: Handle, index: number): Slot {

@@ -1,14 +1,16 @@
 // S3-FIFO. A new block waits in a small queue, and moves to the main one only if it is used again there, or if it
 // comes back while its ghost is remembered. A scan therefore passes through the small queue and leaves the rest alone.
+import { MAX_DISKS } from '../sd/limits.js';
 import { hashBlock, NO_SLOT, type BlockTable, type Slot } from './block-table.js';
 import { SlotList, type SlotLinks } from './slot-list.js';
 
-/** Why a block is touched: with NOCACHE, by a sequential stream, ahead of one, by a prefetch, or otherwise. */
-export type Access = 'once' | 'stream' | 'ahead' | 'wanted' | 'random';
+/** Why a block is touched: with NOCACHE, by a sequential stream, ahead of one, near a miss, by a prefetch, or otherwise. */
+export type Access = 'once' | 'stream' | 'ahead' | 'guessed' | 'wanted' | 'random';
 
 const SPENT = 0;
-const SMALL = 1;
-const MAIN = 2;
+const GUESSED = 1;
+const SMALL = 2;
+const MAIN = 3;
 
 const LISTED = 1;
 const HELD = 2;
@@ -18,6 +20,8 @@ const UNUSED = 8;
 
 const MAX_USES = 3;
 const SMALL_SHARE = 0.1;
+/** Guesses that have not been used push other blocks out only to get this much. */
+export const GUESSED_SHARE = 0.1;
 
 /** Chooses the clean block to evict. Dirty blocks are out of the queues, and return to theirs when clean. */
 export class Replacement {
@@ -30,13 +34,18 @@ export class Replacement {
   private readonly smallLength: number;
   /** The slots that belong to the small queue, in it or not. */
   private smallCount = 0;
+  private sparedGuesses = 0;
+  /** Rises at the first use of a guessed block. It wraps. */
+  guessesUsed = 0;
+  /** For each disk, how many of the blocks that were read ahead have been used. */
+  readonly aheadUsed = new Float64Array(MAX_DISKS);
 
   constructor(
     private readonly table: BlockTable,
     links: SlotLinks,
     pageCount: number,
   ) {
-    this.queues = [new SlotList(links), new SlotList(links), new SlotList(links)];
+    this.queues = [SPENT, GUESSED, SMALL, MAIN].map(() => new SlotList(links));
     this.home = new Uint8Array(pageCount + 1);
     this.state = new Uint8Array(pageCount + 1);
     this.uses = new Uint8Array(pageCount + 1);
@@ -53,8 +62,7 @@ export class Replacement {
   admit(slot: Slot, access: Access): void {
     this.uses[slot] = 0;
     this.state[slot] = access === 'ahead' ? STREAMED | UNUSED : access === 'stream' ? STREAMED : 0;
-    const proven = access === 'wanted' || (access === 'random' && this.hasGhost(slot));
-    this.setHome(slot, access === 'once' ? SPENT : proven ? MAIN : SMALL);
+    this.setHome(slot, this.firstHome(slot, access));
   }
 
   /** The slot is leaving the table. */
@@ -68,8 +76,13 @@ export class Replacement {
       this.rehome(slot, access === 'once' ? SPENT : MAIN);
     } else if (this.home[slot] === SPENT) {
       this.rehome(slot, SMALL);
+    } else if (this.home[slot] === GUESSED) {
+      this.guessesUsed = (this.guessesUsed + 1) & 0xfffffff;
+      if (access === 'stream') this.state[slot] |= STREAMED;
+      this.rehome(slot, this.firstHome(slot, access));
     } else if (this.state[slot] & UNUSED) {
       this.state[slot] &= ~UNUSED;
+      this.aheadUsed[this.table.cd[slot]]++;
     } else if (this.uses[slot] < MAX_USES) {
       this.uses[slot]++;
     }
@@ -102,6 +115,16 @@ export class Replacement {
     this.queues[this.home[slot]].remove(slot);
   }
 
+  /** While `takePages` runs, guesses do not go first: else in a full cache each would evict the one before it. */
+  sparingGuesses(takePages: () => void): void {
+    this.sparedGuesses = this.ghosts.length * GUESSED_SHARE;
+    try {
+      takePages();
+    } finally {
+      this.sparedGuesses = 0;
+    }
+  }
+
   /** Withdraws the slot that is least worth keeping. */
   victim(): Slot {
     for (;;) {
@@ -120,10 +143,18 @@ export class Replacement {
     }
   }
 
+  private firstHome(slot: Slot, access: Access): number {
+    if (access === 'once') return SPENT;
+    if (access === 'guessed') return GUESSED;
+    return access === 'wanted' || (access === 'random' && this.hasGhost(slot)) ? MAIN : SMALL;
+  }
+
   private queueToShorten(): number {
-    if (this.queues[SPENT].length > 0) return SPENT;
-    const smallIsLong = this.smallCount > this.smallLength && this.queues[SMALL].length > 0;
-    return smallIsLong || this.queues[MAIN].length === 0 ? SMALL : MAIN;
+    const { queues } = this;
+    if (queues[SPENT].length > 0) return SPENT;
+    if (queues[GUESSED].length > this.sparedGuesses) return GUESSED;
+    if (queues[SMALL].length > 0 && (this.smallCount > this.smallLength || queues[MAIN].length === 0)) return SMALL;
+    return queues[MAIN].length > 0 ? MAIN : GUESSED;
   }
 
   private setHome(slot: Slot, home: number): void {

@@ -7,12 +7,17 @@ const STREAM_FBAS = 64;
 /** A stream outlives this many random accesses between two of its own. */
 const STREAM_GRACE_USES = 256;
 
+/** A stream is busy if it has had one of this many last requests. */
+const BUSY_USES = 4 * STREAM_COUNT;
+
 export class Stream {
   nextFba = -1;
   /** How far it has run. */
   lengthFbas = 0;
   /** Readahead has been started for everything before this block. */
   aheadBlock = 0;
+  /** The window is looked at again when the stream gets here. */
+  refillBlock = 0;
   requests = 0;
   /** Whether it has lately wanted what was not cached. */
   misses = false;
@@ -24,6 +29,12 @@ export class Streams {
   /** For each stream, its `nextFba` and then until which use it is worth keeping: all that a search touches. */
   private readonly keys = new Float64Array(2 * STREAM_COUNT).fill(-1);
   private uses = 0;
+
+  /** The busy streams that are being read ahead of. */
+  get followedCount(): number {
+    const busyKey = this.uses + STREAM_GRACE_USES - BUSY_USES;
+    return this.streams.filter((stream, index) => stream.aheadBlock > 0 && this.keys[2 * index + 1] > busyKey).length;
+  }
 
   /** A stream that goes on within a block has not used that block again. */
   seenBlocks(fba: number): number {
@@ -40,7 +51,7 @@ export class Streams {
     const index = found >= 0 ? found : this.leastWorthKeeping();
     const stream = this.streams[index];
     if (found < 0) {
-      stream.lengthFbas = stream.aheadBlock = stream.requests = 0;
+      stream.lengthFbas = stream.aheadBlock = stream.refillBlock = stream.requests = 0;
       stream.misses = false;
     }
     this.keys[2 * index] = stream.nextFba = fba + lengthFbas;

@@ -1,0 +1,112 @@
+// A cached disk at the far end of a link, in simulated time.
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { expect, onTestFinished } from 'vitest';
+import { attachMedium } from '../../src/hba/attach-medium.js';
+import { createNode } from '../../src/recovery/node.js';
+import { RDBUF, WRBUF } from '../../src/sd/flags.js';
+import { Handle } from '../../src/sd/handle.js';
+import { World } from '../sim/world.js';
+import { MIB } from '../support/bytes.js';
+
+export const LINKS = {
+  '10 ms, 1 Gbit/s': { tripMs: 10, bytesPerMs: 125_000 },
+  '1 ms, 1 Gbit/s': { tripMs: 1, bytesPerMs: 125_000 },
+  '50 ms, 100 Mbit/s': { tripMs: 50, bytesPerMs: 12_500 },
+};
+export const LOCAL = { tripMs: 0.1, bytesPerMs: 2_000_000 };
+export const DISK_BLOCKS = 2 ** 21;
+
+/** Replies share it, first come first served. */
+export class Link {
+  trips = 0;
+  bytes = 0;
+  #freeAtMs = 0;
+
+  constructor(world, { tripMs, bytesPerMs }) {
+    Object.assign(this, { world, tripMs, bytesPerMs });
+  }
+
+  carry(bytes) {
+    this.trips++;
+    this.bytes += bytes;
+    this.#freeAtMs = Math.max(this.#freeAtMs, this.world.timeMs + this.tripMs) + bytes / this.bytesPerMs;
+    return this.world.sleep(this.#freeAtMs - this.world.timeMs);
+  }
+}
+
+/** The first word of each block, which is all that these tests look at. */
+function wordsOf(segments) {
+  return segments.flatMap((part) =>
+    Array.from({ length: Math.ceil(part.length / 4096) }, (_, i) => new Int32Array(part.buffer, part.byteOffset + i * 4096, 1)),
+  );
+}
+
+/** Runs `story` on a disk whose blocks hold their own numbers until they are written. Offsets are in blocks. */
+export async function withFarDisk({ cacheBytes = 256 * MIB, seed = 1, ...linkOptions }, story) {
+  const world = new World(seed);
+  const clock = world.clockFor({ alive: true });
+  const link = new Link(world, linkOptions);
+  const stateDir = mkdtempSync(join(tmpdir(), 'sdbc-far-'));
+  onTestFinished(() => rmSync(stateDir, { recursive: true }));
+  const reporter = { notice: expect.unreachable, warn: expect.unreachable };
+  const { sd, cache } = createNode({ memory: cacheBytes, clock, places: { stateDir }, reporter });
+  const written = new Map();
+  const medium = {
+    sizeBytes: DISK_BLOCKS * 4096,
+    readOnly: false,
+    limits: { sectorBytes: 512, maxSegments: 1024, maxConcurrent: 128, maxTransferBytes: 4 * MIB, maxZeroBytes: MIB },
+    /** How a read travels. It brings what the disk held when it started. */
+    travel: (block, count) => link.carry(count * 4096),
+    async read(offsetBytes, data) {
+      const first = Math.floor(offsetBytes / 4096);
+      const words = wordsOf(data);
+      const values = words.map((_, index) => written.get(first + index) ?? first + index);
+      await medium.travel(first, words.length);
+      words.forEach((word, index) => (word[0] = values[index]));
+    },
+    write: async (offsetBytes, data) => wordsOf(data).forEach(([value], i) => written.set(offsetBytes / 4096 + i, value)),
+    async zero(offsetBytes, lengthBytes) {
+      for (let at = 0; at < lengthBytes; at += 4096) written.set((offsetBytes + at) / 4096, 0);
+    },
+    sync: async () => {},
+    close: async () => {},
+  };
+
+  async function run() {
+    const cd = await sd.open({ name: 'disk', connect: () => attachMedium(medium, { readOnly: false, clock }) });
+    await sd.attach(cd);
+    await sd.flush(cd);
+    link.trips = link.bytes = 0;
+    async function read(block, count = 1) {
+      const handle = await sd.allocBuf(cd, block * 8, count * 8, RDBUF, Handle.brief());
+      const values = wordsOf(handle.vec).map(([value]) => value);
+      sd.freeBuf(handle);
+      return values;
+    }
+    async function write(block, value, flags = 0) {
+      const handle = await sd.allocBuf(cd, block * 8, 8, WRBUF | flags, Handle.brief());
+      wordsOf(handle.vec)[0][0] = value;
+      await sd.write(handle, block * 8, 8);
+      sd.freeBuf(handle);
+    }
+    async function msOf(action) {
+      const startMs = world.timeMs;
+      await action();
+      return world.timeMs - startMs;
+    }
+    /** Makes the reads one after another, and says how long that took. */
+    const replay = (reads) =>
+      msOf(async () => {
+        for (const [block, count] of reads) {
+          const values = await read(block, count);
+          if (values.some((value, index) => value !== block + index)) throw new Error(`wrong data near block ${block}`);
+        }
+      });
+    const { stats } = sd.disk(cd);
+    await story({ sd, cd, world, link, medium, stats, arena: cache.arena, read, write, msOf, replay });
+  }
+  await world.run(run(), 1e7);
+  expect(world.violations).toEqual([]);
+}
