@@ -126,7 +126,8 @@ export class EarlyReads {
   private hasRoomFor(pages: number): boolean {
     const { space } = this.arena;
     // A disk that leaves reads unanswered needs its queue for those that somebody waits for.
-    if (this.reader.stopped || this.flights.length >= MAX_FLIGHTS || this.flights.some(({ overdue }) => overdue)) return false;
+    if (this.reader.stopped || this.flights.length >= MAX_FLIGHTS || this.flights.some(({ overdue }) => overdue))
+      return false;
     return this.pageCount + pages <= space.capacity * MAX_CACHE_SHARE && space.admitsNow(this.account, pages, 'read');
   }
 

@@ -27,6 +27,7 @@ export class LinkMeter {
   private pendingBytes = 0;
   private deliveredBytes = 0;
   private readonly samplesMs: number[] = [];
+  private smallReads = 0;
   private untimed = 0;
   /** When the link last ceased to be idle. */
   private busySinceMs = 0;
@@ -55,12 +56,18 @@ export class LinkMeter {
     return this.tripBlocks > 0 || this.samplesMs.length < SAMPLE_COUNT || ++this.untimed % NEAR_SAMPLING === 0;
   }
 
+  /** Some callers only ever make large reads, and a latency that is too long is better than none. */
+  private tellsLatency(bytes: number): boolean {
+    if (this.pendingBytes + bytes > MAX_SAMPLE_BYTES)
+      return this.pendingBytes === 0 && this.smallReads < MIN_SLOW_SAMPLES;
+    this.smallReads++;
+    return true;
+  }
+
   private async time(bytes: number, read: () => Promise<void>): Promise<void> {
     const { clock, deliveredBytes } = this;
     const startMs = clock.nowMs();
-    const light = this.pendingBytes + bytes <= MAX_SAMPLE_BYTES;
-    // Some callers only ever make large reads, and a latency that is too long is better than none.
-    const sampled = light || this.samplesMs.length < MIN_SLOW_SAMPLES;
+    const sampled = this.tellsLatency(bytes);
     let probedMs: number | undefined;
     const probe = sampled ? clock.after(STALL_PROBE_MS, () => (probedMs = clock.nowMs()), true) : undefined;
     if (this.pendingBytes === 0) this.busySinceMs = startMs;
@@ -75,8 +82,8 @@ export class LinkMeter {
     const endMs = clock.nowMs();
     const elapsedMs = endMs - startMs;
     // A timer that is late shows that this process was busy, and the reply may have been there all along.
-    const stalledMs = (probedMs ?? endMs) - startMs - STALL_PROBE_MS;
-    if (sampled ? stalledMs < elapsedMs / 2 : elapsedMs < this.latencyMs) this.noteLatency(elapsedMs);
+    const waited = probedMs !== undefined && probedMs - startMs - STALL_PROBE_MS < elapsedMs / 2;
+    if (sampled && (waited || elapsedMs < FAR_MS)) this.noteLatency(elapsedMs);
     if (elapsedMs < Math.max(this.latencyMs / 2, FAR_MS)) return;
     this.deliveredBytes += bytes;
     // A link that was idle carries nothing for the first round trip.
@@ -91,7 +98,10 @@ export class LinkMeter {
     if (this.tripBlocks === 0 && elapsedMs < FAR_MS) return;
     const slowestFirst = this.samplesMs.toSorted((a, b) => b - a);
     const slowMs = slowestFirst[Math.max(MIN_SLOW_SAMPLES, slowestFirst.length >> 2) - 1] ?? 0;
-    this.latencyMs = Math.min(slowMs, ...slowestFirst.filter((sampleMs) => sampleMs >= slowMs / SLOW_SPREAD));
+    const latencyMs = Math.min(slowMs, ...slowestFirst.filter((sampleMs) => sampleMs >= slowMs / SLOW_SPREAD));
+    // The rate so far was that of something nearer.
+    if (latencyMs > this.latencyMs * SLOW_SPREAD) this.bytesPerMs = 0;
+    this.latencyMs = latencyMs;
     this.update();
   }
 

@@ -30,6 +30,7 @@ export class Readahead {
   /** What may yet be read ahead beyond each stream's least window. Reading takes from it, and use gives back. */
   private creditBlocks = FIRST_CREDIT_BLOCKS;
   private usedBlocks: number;
+  private startedBlocks = 0;
 
   constructor(
     private readonly arena: Arena,
@@ -56,9 +57,8 @@ export class Readahead {
     if (from >= end) return true;
     stream.aheadBlock = end;
     const { early } = this;
-    const { aheadBlocks } = early;
     const lacked = early.start(from, end, 'ahead', Math.min(MAX_CHUNK_BLOCKS, Math.max(step, requestBlocks(stream))));
-    this.creditBlocks = Math.max(this.creditBlocks - (early.aheadBlocks - aheadBlocks), 0);
+    this.settleCredit();
     // Once it runs through cached data there is nothing to do until it misses again.
     stream.misses = lacked || early.brings(from, end);
     return true;
@@ -68,7 +68,7 @@ export class Readahead {
     return this.meter.tripBlocks > 0 ? FAR : NEAR;
   }
 
-  private windowFor(stream: Stream, startedBlocks: number): number {
+  private windowFor(stream: Stream, outstandingBlocks: number): number {
     const { capacity } = this.arena.space;
     const { tripBlocks } = this.meter;
     const request = requestBlocks(stream);
@@ -77,16 +77,21 @@ export class Readahead {
     const most =
       tripBlocks === 0
         ? Math.min(MAX_NEAR_BLOCKS, capacity * NEAR_CACHE_SHARE)
-        : Math.min(request + FAR_TRIPS * tripBlocks, (capacity * FAR_CACHE_SHARE) / Math.max(this.streams.followedCount, 1));
-    const afforded = Math.max(least, startedBlocks + this.earnCredit());
+        : Math.min(
+            request + FAR_TRIPS * tripBlocks,
+            (capacity * FAR_CACHE_SHARE) / Math.max(this.streams.followedCount, 1),
+          );
+    this.settleCredit();
+    const afforded = Math.max(least, outstandingBlocks + this.creditBlocks);
     return Math.floor(Math.min(afforded, most, (this.pace.growth * stream.lengthFbas) / BLOCK_FBAS));
   }
 
-  private earnCredit(): number {
+  private settleCredit(): void {
     const usedBlocks = this.arena.replacement.aheadUsed[this.cd];
-    const earned = (usedBlocks - this.usedBlocks) * (1 + WASTE_SHARE);
+    const change = (usedBlocks - this.usedBlocks) * (1 + WASTE_SHARE) - (this.early.aheadBlocks - this.startedBlocks);
+    this.creditBlocks = Math.min(Math.max(this.creditBlocks + change, 0), MAX_CREDIT_BLOCKS);
     this.usedBlocks = usedBlocks;
-    return (this.creditBlocks = Math.min(this.creditBlocks + earned, MAX_CREDIT_BLOCKS));
+    this.startedBlocks = this.early.aheadBlocks;
   }
 }
 

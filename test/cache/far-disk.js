@@ -36,11 +36,19 @@ export class Link {
   }
 }
 
-/** The first word of each block, which is all that these tests look at. */
-function wordsOf(segments) {
-  return segments.flatMap((part) =>
-    Array.from({ length: Math.ceil(part.length / 4096) }, (_, i) => new Int32Array(part.buffer, part.byteOffset + i * 4096, 1)),
-  );
+/** The first word of each block is all that these tests look at. */
+function forEachBlock(segments, action) {
+  let index = 0;
+  for (const part of segments) {
+    const words = new Int32Array(part.buffer, part.byteOffset, part.length / 4);
+    for (let at = 0; at < words.length; at += 1024) action(index++, words, at);
+  }
+}
+
+function valuesOf(segments) {
+  const values = [];
+  forEachBlock(segments, (_, words, at) => values.push(words[at]));
+  return values;
 }
 
 /** Runs `story` on a disk whose blocks hold their own numbers until they are written. Offsets are in blocks. */
@@ -61,12 +69,12 @@ export async function withFarDisk({ cacheBytes = 256 * MIB, seed = 1, ...linkOpt
     travel: (block, count) => link.carry(count * 4096),
     async read(offsetBytes, data) {
       const first = Math.floor(offsetBytes / 4096);
-      const words = wordsOf(data);
-      const values = words.map((_, index) => written.get(first + index) ?? first + index);
-      await medium.travel(first, words.length);
-      words.forEach((word, index) => (word[0] = values[index]));
+      const values = valuesOf(data).map((_, index) => written.get(first + index) ?? first + index);
+      await medium.travel(first, values.length);
+      forEachBlock(data, (index, words, at) => (words[at] = values[index]));
     },
-    write: async (offsetBytes, data) => wordsOf(data).forEach(([value], i) => written.set(offsetBytes / 4096 + i, value)),
+    write: async (offsetBytes, data) =>
+      valuesOf(data).forEach((value, i) => written.set(offsetBytes / 4096 + i, value)),
     async zero(offsetBytes, lengthBytes) {
       for (let at = 0; at < lengthBytes; at += 4096) written.set((offsetBytes + at) / 4096, 0);
     },
@@ -81,13 +89,13 @@ export async function withFarDisk({ cacheBytes = 256 * MIB, seed = 1, ...linkOpt
     link.trips = link.bytes = 0;
     async function read(block, count = 1) {
       const handle = await sd.allocBuf(cd, block * 8, count * 8, RDBUF, Handle.brief());
-      const values = wordsOf(handle.vec).map(([value]) => value);
+      const values = valuesOf(handle.vec);
       sd.freeBuf(handle);
       return values;
     }
     async function write(block, value, flags = 0) {
       const handle = await sd.allocBuf(cd, block * 8, 8, WRBUF | flags, Handle.brief());
-      wordsOf(handle.vec)[0][0] = value;
+      forEachBlock(handle.vec, (_, words) => (words[0] = value));
       await sd.write(handle, block * 8, 8);
       sd.freeBuf(handle);
     }
