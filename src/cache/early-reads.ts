@@ -10,7 +10,8 @@ import type { LinkMeter } from './link-meter.js';
 import type { Reader } from './reader.js';
 import type { Account } from './space.js';
 
-const MAX_FLIGHTS = 64;
+/** Storage takes only so many commands at once (a file 16), and guesses must leave room for the next miss. */
+const MAX_FLIGHTS = { ahead: 64, guessed: 14 };
 const MAX_CACHE_SHARE = 1 / 8;
 /** Whoever needs a block waits this many times as long as it should take, and then reads it anew. */
 const PATIENCE = 3;
@@ -117,17 +118,17 @@ export class EarlyReads {
         continue;
       }
       lacked = true;
-      if (!this.hasRoomFor(block - from)) break;
+      if (!this.hasRoomFor(block - from, reason)) break;
       this.launch(new Flight(from, block, reason));
     }
     return lacked;
   }
 
-  private hasRoomFor(pages: number): boolean {
+  private hasRoomFor(pages: number, reason: Reason): boolean {
     const { space } = this.arena;
+    if (this.reader.stopped || this.flights.length >= MAX_FLIGHTS[reason]) return false;
     // A disk that leaves reads unanswered needs its queue for those that somebody waits for.
-    if (this.reader.stopped || this.flights.length >= MAX_FLIGHTS || this.flights.some(({ overdue }) => overdue))
-      return false;
+    if (this.flights.some(({ overdue }) => overdue)) return false;
     return this.pageCount + pages <= space.capacity * MAX_CACHE_SHARE && space.admitsNow(this.account, pages, 'read');
   }
 

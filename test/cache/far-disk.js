@@ -66,7 +66,7 @@ export async function withFarDisk({ cacheBytes = 256 * MIB, seed = 1, ...linkOpt
     readOnly: false,
     limits: { sectorBytes: 512, maxSegments: 1024, maxConcurrent: 128, maxTransferBytes: 4 * MIB, maxZeroBytes: MIB },
     /** How a read travels. It brings what the disk held when it started. */
-    travel: (block, count) => link.carry(count * 4096),
+    travel: async () => {},
     async read(offsetBytes, data) {
       const first = Math.floor(offsetBytes / 4096);
       const values = valuesOf(data).map((_, index) => written.get(first + index) ?? first + index);
@@ -82,11 +82,13 @@ export async function withFarDisk({ cacheBytes = 256 * MIB, seed = 1, ...linkOpt
     close: async () => {},
   };
 
+  // Attaching looks at real files, which simulated time would not wait for.
+  const cd = await sd.open({ name: 'disk', connect: () => attachMedium(medium, { readOnly: false, clock }) });
+  await sd.attach(cd);
+  await sd.flush(cd);
+  medium.travel = (block, count) => link.carry(count * 4096);
+
   async function run() {
-    const cd = await sd.open({ name: 'disk', connect: () => attachMedium(medium, { readOnly: false, clock }) });
-    await sd.attach(cd);
-    await sd.flush(cd);
-    link.trips = link.bytes = 0;
     async function read(block, count = 1) {
       const handle = await sd.allocBuf(cd, block * 8, count * 8, RDBUF, Handle.brief());
       const values = valuesOf(handle.vec);
