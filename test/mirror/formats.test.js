@@ -11,6 +11,7 @@ import { noise } from '../support/bytes.js';
 
 const sample = (name) => readFileSync(new URL(`samples/${name}`, import.meta.url));
 const STREAM = sample('link-v1.bin');
+const ZEROS_STREAM = sample('link-v1-zeros.bin');
 const RECORD_BYTES = sample('v1.sdbc-generation');
 const RECORD = { id: 11, generation: 22, holdId: 33, holder: 'node-a', dirtyAt: 'node-a' };
 const HELLO = { node: 'node-a', replicaBlocks: 64 };
@@ -19,11 +20,11 @@ const PAGE = noise(4096);
 const FUZZ = { seed: 1, numRuns: 2000 };
 
 /** A link, and all that it has sent and understood. */
-function endpoint() {
+function endpoint(hello = HELLO) {
   const end = { sent: [], replicas: new Replicas(64) };
   const connection = { send: (bytes) => end.sent.push(bytes), listen: (onData) => (end.feed = onData), close() {} };
-  end.link = new Link(connection, true, HELLO, {
-    onHello: (_, hello) => (end.hello = hello),
+  end.link = new Link(connection, true, hello, {
+    onHello: (_, theirs) => (end.hello = theirs),
     onFrame(_, type, body) {
       if (type === Frame.DISKS) end.disks = decodeDisks(body);
       else if (type === Frame.GOODBYE) end.left = true;
@@ -74,10 +75,27 @@ test('a link understands the sample however it is cut up, and acknowledges it', 
   await fc.assert(property, { ...FUZZ, numRuns: 200 });
 });
 
+test('a link sends and understands the sample with zeroed ranges', async () => {
+  const hello = { ...HELLO, takesZeros: true };
+  const range = { fba: 2 ** 36, lengthFbas: 2 ** 33 };
+  const { link, sent } = endpoint(hello);
+  link.begin(3, 11, 22);
+  link.ready(3);
+  link.zero(3, { record: 1, fba: 5, lengthFbas: 9 });
+  link.zero(3, { record: 4000, ...range });
+  link.unzero(3, 1);
+  await Promise.resolve();
+  expect(Buffer.concat(sent).toString('hex')).toBe(ZEROS_STREAM.toString('hex'));
+  const end = endpoint();
+  end.feed(ZEROS_STREAM);
+  expect([end.hello, end.replicas.take(11).data()]).toEqual([hello, { blocks: [], zeros: [range] }]);
+});
+
 test('a damaged stream ends the link only with a reason that names the fault', () => {
   const property = fc.property(
     fc.oneof(
       damaged(STREAM, 200),
+      damaged(ZEROS_STREAM, ZEROS_STREAM.length),
       fc.uint8Array().map((value) => Buffer.from(value)),
     ),
     (bytes) => {

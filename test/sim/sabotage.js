@@ -12,6 +12,7 @@ import { AliasedPages } from '../../dist/fuse/aliased-pages.js';
 import { FilePages } from '../../dist/fuse/file-pages.js';
 import { PageCache } from '../../dist/fuse/page-cache.js';
 import { TruncatingOpens } from '../../dist/fuse/truncating-opens.js';
+import { Reflection } from '../../dist/mirror/reflection.js';
 import { SdbcError } from '../../dist/os/errors.js';
 import { Leftover } from '../../dist/recovery/leftover.js';
 import { SECTOR_BYTES } from './disk.js';
@@ -43,38 +44,65 @@ export const singleNodeRules = {
     return () => undo.forEach((step) => step());
   },
   'a leftover is forgotten before the disk takes a new write': () => replace(Leftover.prototype, 'retire', () => {}),
-  'a range is sealed before the pages within it are unsealed': () =>
-    replace(DirtySet.prototype, 'zero', function (zero, range) {
-      const { table, store } = this.arena;
-      for (const slot of this.slotsIn(range)) if (this.isCovered(slot, range)) store.unseal(table.page[slot]);
-      zero();
-    }),
-  'a range is unsealed before the pages over it': () =>
-    replace(Pins.prototype, 'clean', function (clean, slots) {
-      for (const slot of slots) this.arena.store.unseal(this.arena.table.page[slot]);
-      clean();
-    }),
-  'a leftover forgets its ranges before its pages': () =>
-    replace(Store.prototype, 'retire', function (retire, cd) {
-      for (const page of this.sealedRecords().get(cd)?.pages ?? []) this.unseal(page);
-      retire();
-    }),
-  'refused data is taken in with its pages first': () =>
-    replace(CachedDisk.prototype, 'pin', function (pin, { zeros }) {
-      for (const range of zeros) if (this.dirty.zeros.hasRoom) this.dirty.zeros.add(range, ++this.dirty.lastTicket);
-      pin();
-    }),
   'a write follows the zeroing beneath it': () => replace(Pass.prototype, 'followsZeros', () => false),
   'a page stays dirty while a range is beneath it': () => replace(DirtySet.prototype, 'liesOverZeros', () => false),
-  'a range takes the turn of the writes that it replaces': () =>
-    replace(DirtySet.prototype, 'ticketFor', function () {
-      return ++this.lastTicket;
-    }),
-  'a range is pinned when the write that it replaced is refused': () =>
-    replace(Pins.prototype, 'pin', function (pin, blocks, ranges) {
-      const { table } = this.arena;
-      if (ranges.length > 0 || blocks.some((block) => table.dirty[table.find(this.disk.cd, block)] !== 0)) pin();
-    }),
+};
+
+/** Each with the story in zeroing.js that its removal must spoil. */
+export const zeroRules = {
+  'a range is sealed before the pages within it are unsealed': [
+    'a mount is killed',
+    () =>
+      replace(DirtySet.prototype, 'zero', function (zero, range) {
+        const { table, store } = this.arena;
+        for (const slot of this.slotsIn(range)) if (this.isCovered(slot, range)) store.unseal(table.page[slot]);
+        zero();
+      }),
+  ],
+  'a range is unsealed before the pages over it': [
+    'a server is killed',
+    () =>
+      replace(Pins.prototype, 'clean', function (clean, slots) {
+        for (const slot of slots) this.arena.store.unseal(this.arena.table.page[slot]);
+        clean();
+      }),
+  ],
+  'a leftover forgets its ranges before its pages': [
+    'a recovery is killed',
+    () =>
+      replace(Store.prototype, 'retire', function (retire, cd) {
+        for (const page of this.sealedRecords().get(cd)?.pages ?? []) this.unseal(page);
+        retire();
+      }),
+  ],
+  'refused data is taken in with its pages first': [
+    'a recovery that pins is killed',
+    () =>
+      replace(CachedDisk.prototype, 'pin', function (pin, { zeros }) {
+        for (const range of zeros) this.dirty.zeros.add(range, ++this.dirty.lastTicket);
+        pin();
+      }),
+  ],
+  'a range takes the turn of the writes that it replaces': [
+    'a write is zeroed while a sync waits for its turn',
+    () =>
+      replace(DirtySet.prototype, 'ticketFor', function () {
+        return ++this.lastTicket;
+      }),
+  ],
+  'a range is pinned when the write that it replaced is refused': [
+    'a write is zeroed while the disk refuses it',
+    () =>
+      replace(Pins.prototype, 'pin', function (pin, blocks, ranges) {
+        const { table } = this.arena;
+        if (ranges.length > 0 || blocks.some((block) => table.dirty[table.find(this.disk.cd, block)] !== 0)) pin();
+      }),
+  ],
+};
+
+export const mirroredZeroRules = {
+  'the peer holds the zeroed ranges': () => replace(Reflection.prototype, 'putZero', () => {}),
+  'the peer forgets a range that is durable': () => replace(Reflection.prototype, 'dropZero', () => {}),
 };
 
 /** The next server gets the settings as `change` leaves the disk's. */

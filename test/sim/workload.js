@@ -67,11 +67,11 @@ export class Workload {
     }
   }
 
-  write(process, cd, fba, lengthFbas) {
+  write(process, cd, fba, lengthFbas, goesThrough = this.world.chance.happens(0.1)) {
     const { sd } = process;
     const { chance } = this.world;
     const value = this.world.stamp();
-    const through = chance.happens(0.1) ? WRTHRU : 0;
+    const through = goesThrough ? WRTHRU : 0;
     const keepsBuffer = chance.happens(0.2);
     return this.#change(process, fba, lengthFbas, value, through !== 0, async (acknowledge) => {
       const flags = chance.pick(WRBUF, WRBUF, RDWRBUF) | PINNABLE;
