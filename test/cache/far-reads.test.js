@@ -139,6 +139,22 @@ describe('guesses', () => {
       expect(await read(MISS + 2, 5)).toEqual([MISS + 2, -1, MISS + 4, 0, MISS + 6]);
     }));
 
+  test('leave every read right among writes, zeros, evictions, failures and late replies', () =>
+    withMeasuredDisk({ cacheBytes: 4 * MIB }, async ({ sd, cd, world, medium, read, write }) => {
+      const { chance } = world;
+      const expected = times(3000, (block) => block);
+      medium.travel = async (block, count) => {
+        await world.sleep(count > 4 && chance.happens(0.2) ? 400 : FAR.tripMs);
+        if (count > 4 && chance.happens(0.05)) throw new Error('bad sector');
+      };
+      for (let step = 1, block = 0; step <= 1500; step++) {
+        block = chance.happens(0.05) ? chance.below(2990) : (block + chance.below(12)) % 2990;
+        if (chance.happens(0.6)) expect(await read(block, 4)).toEqual(expected.slice(block, block + 4));
+        else if (chance.happens(0.5)) await write(block, (expected[block] = -step), NOCACHE).then(() => sd.flush(cd));
+        else await sd.punch(cd, block * 8, 8).then(() => (expected[block] = 0));
+      }
+    }));
+
   test('give their pages back when the disk is detached under them', () =>
     withMeasuredDisk({}, async ({ sd, cd, world, arena, read }) => {
       await read(MISS);
