@@ -3,6 +3,7 @@ import { spawn } from 'node:child_process';
 import { type ErrnoCode, errnoNumber } from './errors.js';
 
 const TIMEOUT_MS = 2000;
+const START_TIMEOUT_MS = 30_000;
 const DEAD_CODES: ErrnoCode[] = process.platform === 'darwin' ? ['ENXIO', 'ENOTCONN'] : ['ENOTCONN', 'ECONNABORTED'];
 
 /** Whether the mount's server has gone. One that does not answer in time is hung, not dead. */
@@ -14,15 +15,30 @@ export async function isDeadMount(mountpoint: string, timeoutMs = TIMEOUT_MS): P
 
 /** Resolves to the call's errno, 0 if it worked, or null on a timeout. */
 function statfs(path: string, timeoutMs: number): Promise<number | null> {
-  const script = `try { require('fs').statfsSync(process.argv[1]) } catch (error) { process.exitCode = -error.errno }`;
+  // The blank says that it has started: on a busy machine that may take longer than an answer is waited for.
+  const script = `const fs = require('fs');
+    fs.writeSync(1, ' ');
+    try { fs.statfsSync(process.argv[1]) } catch (error) { process.exitCode = -error.errno }`;
   return new Promise((resolve, reject) => {
-    const helper = spawn(process.execPath, ['-e', script, '--', path], { stdio: 'ignore', cwd: '/' });
-    const timer = setTimeout(() => {
+    const helper = spawn(process.execPath, ['-e', script, '--', path], {
+      stdio: ['ignore', 'pipe', 'ignore'],
+      cwd: '/',
+    });
+    const giveUp = (): void => {
       helper.kill('SIGKILL');
+      helper.stdout.destroy();
       resolve(null);
-    }, timeoutMs);
+    };
+    let timer = setTimeout(giveUp, START_TIMEOUT_MS);
+    helper.stdout?.once('data', () => {
+      clearTimeout(timer);
+      timer = setTimeout(giveUp, timeoutMs);
+    });
     helper.unref();
-    helper.on('error', reject);
+    helper.on('error', (error) => {
+      clearTimeout(timer);
+      reject(error);
+    });
     helper.on('close', (status) => {
       clearTimeout(timer);
       resolve(status);

@@ -52,7 +52,6 @@ test('status lists serving, hung and dead mounts, which the mount table names by
   }
   const [, hung, dead] = pids;
   await box.sh(`kill -STOP ${hung.pid} ${dead.supervisorPid}; kill -KILL ${dead.pid} ${dead.supervisorPid}`);
-  await box.sh('until cat m2/.sdctl/pid 2>&1 | grep -q "not connected"; do sleep 0.01; done');
   const [json, text] = await Promise.all([box.sdbc('status', '--json'), box.sdbc('status')]).finally(() =>
     box.sh(`kill -CONT ${hung.pid}`),
   );
