@@ -1,22 +1,26 @@
 // The files that sdbc keeps on a local disk and that must be right after a power cut. A simulated disk can stand here.
 import { constants, fstatSync } from 'node:fs';
-import { mkdir, open, readdir, rm, type FileHandle } from 'node:fs/promises';
-import { dirname } from 'node:path';
+import { lstat, mkdir, open, readdir, rm, type FileHandle } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
 import { codeOf, SdbcError } from './errors.js';
 import { PRIVATE_FILE } from './files.js';
-import { fileError, syncFully } from './image-file.js';
+import { fileError, punchHole, readIfCached, syncFully } from './image-file.js';
 import { tryLockFile } from './lock.js';
 
 export interface LocalFile {
   /** Resolves to the number of bytes read, which falls short only at the end of the file. */
   read(offsetBytes: number, into: Uint8Array): Promise<number>;
+  /** Fills `into` if that needs no waiting. */
+  readNow(offsetBytes: number, into: Uint8Array): boolean;
   write(offsetBytes: number, data: Uint8Array): Promise<void>;
+  /** Frees the space of whole pages. False where the filesystem cannot. */
+  punch(offsetBytes: number, lengthBytes: number): Promise<boolean>;
   /** After a failure, any write since the last sync that succeeded may be lost. */
   sync(): Promise<void>;
   /** False once it has been deleted. */
   isLinked(): boolean;
-  /** False if another has the lock. It lasts until the file is closed. */
-  tryLock(): boolean;
+  /** False if another has the lock, unless both share it. It lasts until the file is closed. */
+  tryLock(isShared?: boolean): boolean;
   close(): Promise<void>;
 }
 
@@ -28,6 +32,10 @@ export interface LocalFiles {
   remove(path: string): Promise<void>;
   /** Makes the creation or removal of `path` durable. */
   syncName(path: string): Promise<void>;
+  /** The same for every name in a directory, and for the removal of the directory itself. */
+  syncNames(directory: string): Promise<void>;
+  /** The space that a file takes: 0 if there is none. */
+  allocatedBytes(path: string): Promise<number>;
   /** Nothing if there is no such directory. */
   list(directory: string): Promise<string[]>;
 }
@@ -43,6 +51,8 @@ function unlessMissing(error: unknown): undefined {
 }
 
 class SystemFile implements LocalFile {
+  private canReadNow = true;
+
   constructor(private readonly handle: FileHandle) {}
 
   async read(offsetBytes: number, into: Uint8Array): Promise<number> {
@@ -64,6 +74,16 @@ class SystemFile implements LocalFile {
     }
   }
 
+  readNow(offsetBytes: number, into: Uint8Array): boolean {
+    const outcome = this.canReadNow ? readIfCached(this.handle.fd, offsetBytes, [into]) : 'unsupported';
+    this.canReadNow = outcome !== 'unsupported';
+    return outcome === 'hit';
+  }
+
+  punch(offsetBytes: number, lengthBytes: number): Promise<boolean> {
+    return punchHole(this.handle.fd, offsetBytes, lengthBytes);
+  }
+
   sync(): Promise<void> {
     return syncFully(this.handle.fd).catch(rethrow);
   }
@@ -72,8 +92,8 @@ class SystemFile implements LocalFile {
     return fstatSync(this.handle.fd).nlink > 0;
   }
 
-  tryLock(): boolean {
-    return tryLockFile(this.handle.fd);
+  tryLock(isShared = false): boolean {
+    return tryLockFile(this.handle.fd, isShared);
   }
 
   close(): Promise<void> {
@@ -87,6 +107,15 @@ async function syncName(path: string): Promise<void> {
     .sync()
     .finally(() => directory.close())
     .catch(rethrow);
+}
+
+async function syncNames(directory: string): Promise<void> {
+  try {
+    await syncName(join(directory, 'any'));
+  } catch (error) {
+    if (codeOf(error) !== 'ENOENT' || directory === dirname(directory)) throw error;
+    await syncNames(dirname(directory));
+  }
 }
 
 export const systemFiles: LocalFiles = {
@@ -109,5 +138,7 @@ export const systemFiles: LocalFiles = {
 
   remove: (path) => rm(path, { force: true }).catch(unlessMissing),
   syncName,
+  syncNames,
+  allocatedBytes: async (path) => ((await lstat(path).catch(unlessMissing))?.blocks ?? 0) * 512,
   list: async (directory) => (await readdir(directory).catch(unlessMissing)) ?? [],
 };

@@ -12,6 +12,7 @@ const OFD =
   process.platform === 'darwin'
     ? { set: 90, get: 92, shared: 1, exclusive: 3, unlocked: 2, typeAt: 20, startAt: 0, lengthAt: 8 }
     : { set: 37, get: 36, shared: 0, exclusive: 1, unlocked: 2, typeAt: 0, startAt: 8, lengthAt: 16 };
+const LOCK_SHARED_NOW = 1 | 4;
 const LOCK_EXCLUSIVE_NOW = 2 | 4;
 
 const USES = 100;
@@ -26,9 +27,9 @@ const NO_LOCKS_HERE: ErrnoCode[] = ['ENOLCK', 'ENOTSUP', 'EOPNOTSUPP', 'ENOSYS',
 
 const flock = lazyFunction<[number, number]>('int flock(int, int)');
 
-/** Locks a whole file, exclusively, until `fd` is closed. False if someone else holds it. */
-export function tryLockFile(fd: number): boolean {
-  if (flock(fd, LOCK_EXCLUSIVE_NOW) === 0) return true;
+/** Locks a whole file until `fd` is closed. False if someone else holds it, unless both share it. */
+export function tryLockFile(fd: number, isShared = false): boolean {
+  if (flock(fd, isShared ? LOCK_SHARED_NOW : LOCK_EXCLUSIVE_NOW) === 0) return true;
   const error = lastError('locking a file');
   if (error.code === 'EAGAIN') return false;
   throw error;

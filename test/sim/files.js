@@ -34,6 +34,13 @@ class Inode {
     this.sizeBytes = Math.max(this.sizeBytes, offsetBytes + data.length);
   }
 
+  punch(offsetBytes, lengthBytes) {
+    for (const sector of this.current.keys()) {
+      const at = sector * SECTOR_BYTES;
+      if (at >= offsetBytes && at < offsetBytes + lengthBytes) this.write(at, new Uint8Array(SECTOR_BYTES));
+    }
+  }
+
   /** Returns what makes durable all that has been written so far. */
   beginSync() {
     const covered = [...this.unsynced.keys()].map((sector) => [sector, this.current.get(sector)]);
@@ -111,6 +118,12 @@ export class SimFiles {
       const file = {
         process,
         read: (offsetBytes, into) => wait().then(() => inode.read(offsetBytes, into)),
+        readNow: (offsetBytes, into) => chance.happens(0.5) && inode.read(offsetBytes, into) === into.length,
+        punch: async (offsetBytes, lengthBytes) => {
+          await step();
+          inode.punch(offsetBytes, lengthBytes);
+          return true;
+        },
         write: async (offsetBytes, data) => {
           await step();
           if (!fails()) return inode.write(offsetBytes, data);
@@ -140,6 +153,14 @@ export class SimFiles {
       },
       remove: (path) => step().then(() => void this.names.delete(path)),
       syncName: (path) => step().then(() => this.#syncName(path)),
+      syncNames: async (directory) => {
+        await step();
+        for (const path of new Set([...this.names.keys(), ...this.#durableNames.keys()])) {
+          if (dirname(path) === directory) this.#syncName(path);
+        }
+      },
+      allocatedBytes: async (path) =>
+        [...(this.names.get(path)?.current.values() ?? [])].filter((sector) => sector.some(Boolean)).length * SECTOR_BYTES,
       list: async (directory) =>
         [...this.names.keys()].filter((path) => dirname(path) === directory).map((path) => basename(path)),
     };

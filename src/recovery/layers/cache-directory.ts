@@ -1,3 +1,39 @@
-import type { OpenLayer } from './layer.js';
+// The cache directory as a layer. What it holds of an image is tied to that by cached-version.ts.
+import { waitAtMost } from '../../os/clock.js';
+import { codeOf, messageOf, quote, SdbcError } from '../../os/errors.js';
+import type { Layer, OpenLayer } from './layer.js';
+import { type Mark, Marks } from './marks.js';
 
-export const openCacheDirectory: OpenLayer = () => Promise.resolve(undefined);
+const OPEN_PATIENCE_MS = 5000;
+
+export const openCacheDirectory: OpenLayer = async (context) => {
+  const { disk, options, files } = context;
+  const { cacheDir, places, reporter } = options;
+  const isWriter = !disk.storage.readOnly;
+  if (!cacheDir && !isWriter) return undefined;
+  const marks = new Marks(files, places.stateDir, 'cache');
+  // No cache can count on a mark that this user cannot read.
+  const found = await marks.find(disk.info).catch((error) => (codeOf(error) === 'EACCES' ? [] : Promise.reject(error as Error)));
+
+  let layer: (Layer & { mark?: Mark }) | undefined;
+  if (cacheDir) {
+    const { openCachedImage } = await import('./cached-image.js');
+    const opening = openCachedImage(context, cacheDir, marks, found);
+    try {
+      layer = await waitAtMost(disk.node.clock, OPEN_PATIENCE_MS, opening);
+      if (!layer) throw new SdbcError('ETIMEDOUT', 'it or the image is slow');
+    } catch (error) {
+      opening.then((late) => late.close(false)).catch(() => {});
+      reporter.warn(`${disk.label} goes without the cache directory ${quote(cacheDir.path)}: ${messageOf(error)}`);
+    }
+  }
+  try {
+    // Every other cache of the image is about to be out of date.
+    for (const mark of isWriter ? found : []) if (mark.path !== layer?.mark?.path) await marks.remove(mark);
+  } catch (error) {
+    await layer?.close(false);
+    const problem = `cannot end an earlier cache of ${disk.label} (${messageOf(error)})`;
+    throw new SdbcError(codeOf(error), `${problem}; mend the state directory ${quote(places.stateDir)}`);
+  }
+  return layer;
+};

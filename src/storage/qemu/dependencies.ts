@@ -9,9 +9,16 @@ export async function checkDependencies(
   directory: string,
   check: (path: string) => Promise<void>,
 ): Promise<void> {
+  for await (const info of chainOf(top, directory)) {
+    for (const path of filesNamedBy(info, directory)) await check(path);
+  }
+}
+
+/** The image and its backing files, as far as they are local files that qemu can read and that are not raw. */
+export async function* chainOf(top: QemuInfo, directory: string): AsyncGenerator<QemuInfo> {
   const visited = new Set<string>();
   for (let info: QemuInfo | undefined = top; info;) {
-    for (const path of filesNamedBy(info, directory)) await check(path);
+    yield info;
     const backing: string | undefined = info['full-backing-filename'];
     if (backing === undefined || !backing.startsWith('/') || visited.has(backing)) return;
     visited.add(backing);

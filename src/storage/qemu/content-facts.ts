@@ -1,0 +1,34 @@
+// What the content of an image in one of qemu's formats depends on, besides its own file.
+import { stat } from 'node:fs/promises';
+import { chainOf, filesNamedBy } from './dependencies.js';
+import type { ImageFormat } from './formats.js';
+import { directoryFor } from './image-options.js';
+import { inspect, type QemuInfo } from './tools.js';
+
+export interface ContentFacts {
+  readonly isEncrypted: boolean;
+  /** Changes whenever one of the other files does. */
+  readonly othersVersion: string;
+  /** False if it depends on storage that keeps no time of its last change. */
+  readonly isVersioned: boolean;
+}
+
+export async function contentFacts(location: string, format: ImageFormat): Promise<ContentFacts> {
+  const directory = directoryFor(location);
+  const own = await stat(location, { bigint: true });
+  const chain: (QemuInfo & { encrypted?: boolean })[] = [];
+  for await (const info of chainOf(await inspect(location, format), directory)) chain.push(info);
+
+  const last = chain[chain.length - 1];
+  const unread = last['full-backing-filename'];
+  let isVersioned = unread === undefined || (unread.startsWith('/') && last['backing-filename-format'] === 'raw');
+  const versions = [];
+  for (const path of new Set(chain.flatMap((info) => filesNamedBy(info, directory)))) {
+    const other = await stat(path, { bigint: true });
+    if (other.dev === own.dev && other.ino === own.ino) continue;
+    isVersioned &&= other.isFile();
+    versions.push(other.isFile() ? [path, other.ino, other.size, other.mtimeNs, other.ctimeNs].join(' ') : path);
+  }
+  const isEncrypted = format === 'luks' || chain.some(({ encrypted }) => encrypted);
+  return { isEncrypted, isVersioned, othersVersion: JSON.stringify([unread, ...versions]) };
+}
