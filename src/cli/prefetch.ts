@@ -1,6 +1,5 @@
 import { writeFile } from 'node:fs/promises';
 import { controlPath, readControlFile, readStatus } from '../daemon/client.js';
-import { expectDisks } from '../daemon/flush.js';
 import type { Listener } from '../daemon/listener.js';
 import { codeOf, quote, SdbcError } from '../os/errors.js';
 import { resolveMountpoint } from '../os/mount.js';
@@ -14,7 +13,10 @@ const STEP_BYTES = 32 * MIB;
 
 async function prefetch(mountpoint: string, names: readonly string[], { onProgress, onNotice }: Listener): Promise<void> {
   const status = await readStatus(mountpoint);
-  expectDisks(status, names);
+  const unknown = names.find((name) => !status.disks.some((disk) => disk.name === name));
+  if (unknown !== undefined) {
+    throw new SdbcError('ENOENT', `${quote(mountpoint)} has no disk named ${quote(unknown)}; "sdbc status" lists its disks`);
+  }
   if (!status.cacheDir) onNotice?.('this mount has no --cache-dir, so only what fits in its memory will stay');
   const disks = status.disks.filter(({ name, state }) =>
     names.length > 0 ? names.includes(name) : state === 'attached' || state === 'failed',

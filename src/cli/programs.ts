@@ -7,6 +7,8 @@ export const programs: Readonly<Record<CommandName, () => Promise<Program>>> = {
   mount: () => import('./mount.js'),
   unmount: () => import('./unmount.js'),
   flush: () => import('./flush.js'),
+  prefetch: () => import('./prefetch.js'),
+  cache: () => import('./cache.js'),
   create: () => import('./create.js'),
   status: () => import('./status.js'),
   stats: () => import('./stats.js'),

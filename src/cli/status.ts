@@ -3,10 +3,9 @@ import { type SurveyedMount, surveyMounts } from '../daemon/survey.js';
 import { hintsInForce } from '../fs/control/input.js';
 import type { DiskStatus } from '../fs/control/status.js';
 import { alignColumns } from '../fs/control/table.js';
-import { quote } from '../os/errors.js';
 import { resolveMountpoint } from '../os/mount.js';
 import type { Invocation } from './command.js';
-import { printLine } from './output.js';
+import { printLine, shown } from './output.js';
 import { formatSize } from './size.js';
 import type { statusOptions } from './table.js';
 
@@ -17,11 +16,6 @@ const CURES: Partial<Record<SurveyedMount['state'], string>> = {
   dead: 'A dead mount has lost its server: "sdbc unmount" on it writes its data out.',
   hung: 'A hung mount gave no answer in time: its server is stopped, or very busy.',
 };
-
-/** A name as it is, unless it would disturb the terminal or the table. */
-function shown(text: string): string {
-  return /\p{Cc}/u.test(text) ? quote(text) : text;
-}
 
 function hitRatio({ readHits, readMisses }: { readHits: number; readMisses: number }): string {
   return readHits + readMisses === 0 ? '-' : `${Math.floor((100 * readHits) / (readHits + readMisses))}%`;

@@ -90,6 +90,11 @@ export const statsOptions = {
   json: { summary: 'Print a line of JSON in place of each table' },
 } as const satisfies Options;
 
+export const cacheOptions = {
+  'cache-dir': { value: 'DIR', summary: 'The directory, in place of the operand' },
+  json: { summary: 'Print JSON' },
+} as const satisfies Options;
+
 export const createOptions = {
   format: {
     value: 'FORMAT',
@@ -141,6 +146,21 @@ const table = {
     examples: [
       ['sdbc flush mnt', 'Succeed only when all that was written so far is on its image'],
       ['sdbc flush mnt os', 'The same for mnt/os alone'],
+    ],
+  },
+  prefetch: {
+    summary: 'Load each disk NAME, or all, into the cache directory',
+    operands: ['MOUNTPOINT', '[NAME...]'],
+    options: {},
+    examples: [['sdbc prefetch mnt os', 'Fetch all of mnt/os now, so that later reads are local']],
+  },
+  cache: {
+    summary: 'Show (list) or free (clear) what a cache directory holds',
+    operands: ['ACTION', '[DIR]', '[IMAGE...]'],
+    options: cacheOptions,
+    examples: [
+      ['sdbc cache list cache', 'Show the images and write logs in the directory "cache"'],
+      ['sdbc cache clear cache disk.img', 'Free what it holds of disk.img'],
     ],
   },
   create: {
