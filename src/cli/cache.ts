@@ -11,7 +11,8 @@ import { printLine, shown } from './output.js';
 import { formatSize } from './size.js';
 import type { cacheOptions } from './table.js';
 
-const sumOf = (items: readonly { bytes: number }[]): string => formatSize(items.reduce((sum, { bytes }) => sum + bytes, 0));
+const sumOf = (items: readonly { bytes: number }[]): string =>
+  formatSize(items.reduce((sum, { bytes }) => sum + bytes, 0));
 
 function describeList({ images, writeLogs }: Contents): string[] {
   const rows = [
@@ -36,17 +37,22 @@ function locationOf(word: string): string {
 export async function run({ operands, options }: Invocation<typeof cacheOptions>): Promise<void> {
   const [word, given, ...words] = operands;
   const action = word.trim().toLowerCase();
-  if (action !== 'list' && action !== 'clear') throw new UsageError(`${quote(word)} is not an action; choose from list, clear`);
+  if (action !== 'list' && action !== 'clear')
+    throw new UsageError(`${quote(word)} is not an action; choose from list, clear`);
   const directory = optionalPath(given ?? options['cache-dir']);
   if (directory === undefined) throw new UsageError(`DIR is missing; usage: sdbc cache ${action} DIR`);
-  if (given !== undefined && options['cache-dir'] !== undefined) throw new UsageError('give DIR or --cache-dir, not both');
+  if (given !== undefined && options['cache-dir'] !== undefined)
+    throw new UsageError('give DIR or --cache-dir, not both');
   if (!(await stat(directory).catch(() => undefined))?.isDirectory()) {
     throw new SdbcError('ENOENT', `${quote(directory)} is not a directory; give the one that --cache-dir named`);
   }
   const locations = words.map(locationOf);
   const isChosen = (image: string | null): boolean => words.length === 0 || locations.includes(image ?? '');
   const found = await contentsOf(systemFiles, directory, action === 'clear' ? isChosen : undefined).catch((error) => {
-    throw new SdbcError(codeOf(error), `cannot ${action} ${quote(directory)} (${messageOf(error)}); run this as its owner`);
+    throw new SdbcError(
+      codeOf(error),
+      `cannot ${action} ${quote(directory)} (${messageOf(error)}); run this as its owner`,
+    );
   });
   const contents = { ...found, images: found.images.filter(({ image }) => isChosen(image)) };
   const lines = action === 'list' ? describeList(contents) : describeCleared(contents);

@@ -11,11 +11,18 @@ import { MIB } from './size.js';
 /** Small enough for the bar to move, and for Ctrl-C to end the work soon. */
 const STEP_BYTES = 32 * MIB;
 
-async function prefetch(mountpoint: string, names: readonly string[], { onProgress, onNotice }: Listener): Promise<void> {
+async function prefetch(
+  mountpoint: string,
+  names: readonly string[],
+  { onProgress, onNotice }: Listener,
+): Promise<void> {
   const status = await readStatus(mountpoint);
   const unknown = names.find((name) => !status.disks.some((disk) => disk.name === name));
   if (unknown !== undefined) {
-    throw new SdbcError('ENOENT', `${quote(mountpoint)} has no disk named ${quote(unknown)}; "sdbc status" lists its disks`);
+    throw new SdbcError(
+      'ENOENT',
+      `${quote(mountpoint)} has no disk named ${quote(unknown)}; "sdbc status" lists its disks`,
+    );
   }
   if (!status.cacheDir) onNotice?.('this mount has no --cache-dir, so only what fits in its memory will stay');
   const disks = status.disks.filter(({ name, state }) =>

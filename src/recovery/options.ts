@@ -24,6 +24,8 @@ export interface CacheDirectory {
 export interface RecoveryOptions {
   readonly places: Places;
   readonly cacheDir?: CacheDirectory;
+  /** The node only writes out what others left. It keeps an image's cache true, wherever that is, and adds nothing. */
+  readonly onlyRecovers?: boolean;
   /** Where the layers and their marks are kept. The default is the system's. */
   readonly files?: LocalFiles;
   readonly reporter: Reporter;

@@ -27,15 +27,14 @@ test('a file stays warm over writes, a kill and prefetch, and goes cold when ano
   const box = sandbox();
   const bytes = randomBytes(20 * MIB + 700);
   box.image('a.img', bytes);
-  let mount = await box.mount(...CACHED, '--module=direct', 'd=a.img', 'mnt');
+  const mount = await box.mount(...CACHED, '--module=direct', 'd=a.img', 'mnt');
   outputOf(await box.sdbc('prefetch', 'mnt'));
   expect(outputOf(await box.sdbc('status', 'mnt'))).toMatch(/cache dir .* 20 MiB stored/);
   expect(await mount.get('metrics')).toContain('sdbc_cache_dir_write_bytes_total{disk="d"} 20975616');
   expect(outputOf(await box.sdbc('cache', 'list', 'cache'))).toMatch(/20(\.\d)? MiB +in use +\S+a\.img/);
   await mount.kill();
-  await box.unmount();
 
-  mount = await box.mount(...CACHED, 'd=a.img', 'mnt');
+  await box.mount(...CACHED, 'd=a.img', 'mnt');
   await patch(box, 'mnt/d', bytes.fill(7, 5 * MIB, 6 * MIB).subarray(5 * MIB, 6 * MIB), 5 * MIB);
   await box.unmount();
   expect(await missesOf(box, bytes, 'd=a.img')).toBe(0);
@@ -55,7 +54,12 @@ test('a file stays warm over writes, a kill and prefetch, and goes cold when ano
   mkdirSync(box.path('cache/logs'), { recursive: true });
   for (const name of ['chunks/notes', 'logs/a.log']) writeFileSync(box.path('cache', name), 'kept');
   expect(outputOf(await box.sdbc('cache', 'clear', 'cache'))).toMatch(/Freed 20.* MiB\.\nLeft 4 KiB of write logs/);
-  expect(readdirSync(box.path('cache'), { recursive: true }).sort()).toEqual(['chunks', 'chunks/notes', 'logs', 'logs/a.log']);
+  expect(readdirSync(box.path('cache'), { recursive: true }).sort()).toEqual([
+    'chunks',
+    'chunks/notes',
+    'logs',
+    'logs/a.log',
+  ]);
 });
 
 test('NBD is warm only with --exclusive, and not after a mount without the directory or with other witnesses', async () => {
@@ -107,7 +111,13 @@ test('a directory that is full, deleted or impossible costs nothing but speed', 
   box.image('a.img', bytes);
   await box.tmpfs('small', '1M');
   for (const spoil of [() => {}, () => rmSync(box.path('small/cache'), { recursive: true })]) {
-    const mount = await box.mount('--cache-dir=small/cache', '--cache-dir-size=1G', '--module=direct', 'd=a.img', 'mnt');
+    const mount = await box.mount(
+      '--cache-dir=small/cache',
+      '--cache-dir-size=1G',
+      '--module=direct',
+      'd=a.img',
+      'mnt',
+    );
     expect((await readFile(mount.disk('d'))).equals(bytes)).toBe(true);
     spoil();
     randomBytes(2 * MIB).copy(bytes);

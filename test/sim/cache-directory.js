@@ -19,7 +19,13 @@ function widened(storage, process, startBytes) {
     const medium = {
       sizeBytes,
       readOnly: false,
-      limits: { sectorBytes: 512, maxTransferBytes: 2 ** 20, maxSegments: 256, maxZeroBytes: 2 ** 20, maxConcurrent: 8 },
+      limits: {
+        sectorBytes: 512,
+        maxTransferBytes: 2 ** 20,
+        maxSegments: 256,
+        maxZeroBytes: 2 ** 20,
+        maxConcurrent: 8,
+      },
       read: async (at, data) => (isInside(at) ? device.read(fbaOf(at), data) : data.forEach((part) => part.fill(0))),
       write: (at, data, fua) => device.write(fbaOf(at), data, fua),
       zero: (at, lengthBytes) => device.zero(fbaOf(at), lengthBytes / SECTOR_BYTES),
@@ -118,7 +124,10 @@ async function tell(world, machine) {
         else if (what === 'failing directory') files.failureRate = chance.pick(0.1, 1);
         else if (what === 'mend') mend();
         else if (what === 'removed file') files.names.delete(path);
-        else files.names.get(path)?.write(chance.pick(0, 4096, 20400, 65536) + chance.below(64), Uint8Array.of(chance.below(256)));
+        else
+          files.names
+            .get(path)
+            ?.write(chance.pick(0, 4096, 20400, 65536) + chance.below(64), Uint8Array.of(chance.below(256)));
       }
     };
     await Promise.all([client(), client(), client(), meddler()]);
@@ -146,14 +155,17 @@ async function tell(world, machine) {
 
   let last = 'nothing';
   for (let lives = 2 + chance.below(4); lives >= 0; lives--) {
-    const how = lives === 0 ? 'unmount' : chance.pick('server kill', 'double kill', 'power cut', 'power cut', 'unmount');
+    const how =
+      lives === 0 ? 'unmount' : chance.pick('server kill', 'double kill', 'power cut', 'power cut', 'unmount');
     const hasDirectory = lives === 0 || chance.happens(0.85);
     const module = chance.pick('cache', 'direct');
-    const process = machine.start({ resume, module, doubtful: 'apply', cacheDir: hasDirectory ? cacheDir : undefined });
+    const options = hasDirectory ? { cacheDir } : { onlyRecovers: chance.happens(0.3) };
+    const process = machine.start({ resume, module, doubtful: 'apply', ...options });
     let stepsLeft = how !== 'unmount' && chance.happens(0.4) ? chance.below(chance.pick(15, 80)) : Infinity;
     files.beforeStep = () => --stepsLeft < 0 && end(how);
     shifted(process.boot(), startFba);
-    const timer = how === 'unmount' ? undefined : world.after(chance.fraction() * chance.pick(100, 9000), () => end(how));
+    const timer =
+      how === 'unmount' ? undefined : world.after(chance.fraction() * chance.pick(100, 9000), () => end(how));
     await Promise.race([live(process), process.died]);
     mend();
     let isClean = false;

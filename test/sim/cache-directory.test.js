@@ -23,7 +23,8 @@ const rules = {
   'the intent is stored before the image is written': () => replace(IntentMap.prototype, 'add', () => {}),
   'a table is durable before its intent is cleared': () =>
     replace(WriteIntent.prototype, 'settle', function (_, restMs) {
-      for (const [index, region] of this.regions) if (!region.writes && !region.isUnsynced && restMs) this.regions.delete(index);
+      for (const [index, region] of this.regions)
+        if (!region.writes && !region.isUnsynced && restMs) this.regions.delete(index);
       return Promise.resolve(true);
     }),
   'the image is synced before an intent is cleared': () =>
@@ -31,8 +32,7 @@ const rules = {
       endWrite();
       for (const region of touched) region.isUnsynced = false;
     }),
-  'a fill that raced with a write never lands': () =>
-    replace(Claims.prototype, 'add', (_, claim) => claim),
+  'a fill that raced with a write never lands': () => replace(Claims.prototype, 'add', (_, claim) => claim),
   'what a failed sync may have dropped is forgotten': () => replace(CachedImage.prototype, 'noteFailure', () => {}),
   'every block has a checksum': () =>
     replace(Segment.prototype, 'verify', function (verify, block) {

@@ -3,6 +3,7 @@ import { basename, dirname } from 'node:path';
 import { SdbcError } from '../../dist/os/errors.js';
 
 const SECTOR_BYTES = 512;
+const HOLE = Buffer.alloc(SECTOR_BYTES);
 
 class Inode {
   /** By sector number. A sector is replaced, never changed. */
@@ -160,7 +161,8 @@ export class SimFiles {
         }
       },
       allocatedBytes: async (path) =>
-        [...(this.names.get(path)?.current.values() ?? [])].filter((sector) => sector.some(Boolean)).length * SECTOR_BYTES,
+        [...(this.names.get(path)?.current.values() ?? [])].filter((sector) => !HOLE.equals(sector)).length *
+        SECTOR_BYTES,
       list: async (directory) =>
         [...this.names.keys()].filter((path) => dirname(path) === directory).map((path) => basename(path)),
     };

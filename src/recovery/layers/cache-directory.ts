@@ -1,20 +1,28 @@
 // The cache directory as a layer. What it holds of an image is tied to that by cached-version.ts.
+import { dirname } from 'node:path';
 import { waitAtMost } from '../../os/clock.js';
 import { codeOf, messageOf, quote, SdbcError } from '../../os/errors.js';
+import type { CacheDirectory } from '../options.js';
 import type { Layer, OpenLayer } from './layer.js';
 import { type Mark, Marks } from './marks.js';
 
 const OPEN_PATIENCE_MS = 5000;
 
+/** A cache has a mark only if its image has a version, or was promised to it. */
+const directoryOf = ({ path }: Mark): CacheDirectory => ({ path: dirname(dirname(path)), exclusive: true });
+
 export const openCacheDirectory: OpenLayer = async (context) => {
   const { disk, options, files } = context;
-  const { cacheDir, places, reporter } = options;
+  const { onlyRecovers, places, reporter } = options;
   const isWriter = !disk.storage.readOnly;
-  if (!cacheDir && !isWriter) return undefined;
+  if (!options.cacheDir && !isWriter) return undefined;
   const marks = new Marks(files, places.stateDir, 'cache');
   // No cache can count on a mark that this user cannot read.
-  const found = await marks.find(disk.info).catch((error) => (codeOf(error) === 'EACCES' ? [] : Promise.reject(error as Error)));
+  const found = await marks
+    .find(disk.info)
+    .catch((error) => (codeOf(error) === 'EACCES' ? [] : Promise.reject(error as Error)));
 
+  const cacheDir = onlyRecovers ? found[0] && directoryOf(found[0]) : options.cacheDir;
   let layer: (Layer & { mark?: Mark }) | undefined;
   if (cacheDir) {
     const { openCachedImage } = await import('./cached-image.js');
@@ -24,7 +32,8 @@ export const openCacheDirectory: OpenLayer = async (context) => {
       if (!layer) throw new SdbcError('ETIMEDOUT', 'it or the image is slow');
     } catch (error) {
       opening.then((late) => late.close(false)).catch(() => {});
-      reporter.warn(`${disk.label} goes without the cache directory ${quote(cacheDir.path)}: ${messageOf(error)}`);
+      if (!onlyRecovers)
+        reporter.warn(`${disk.label} goes without the cache directory ${quote(cacheDir.path)}: ${messageOf(error)}`);
     }
   }
   try {

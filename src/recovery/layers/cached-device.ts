@@ -9,7 +9,12 @@ const PREFETCH_FBAS = MIB / FBA_BYTES;
 const PREFETCHES_AT_ONCE = 8;
 
 export interface ChangeGuard {
-  aroundChange(offsetBytes: number, lengthBytes: number, isDurable: boolean, change: () => Promise<void>): Promise<void>;
+  aroundChange(
+    offsetBytes: number,
+    lengthBytes: number,
+    isDurable: boolean,
+    change: () => Promise<void>,
+  ): Promise<void>;
   aroundSync(sync: () => Promise<void>): Promise<void>;
 }
 
@@ -69,8 +74,16 @@ export class CachedDevice extends ForwardingDevice {
     await this.chunks.filled();
   }
 
-  private change(fba: number, lengthBytes: number, isDurable: boolean, write: () => Promise<void>, data?: Segments): Promise<void> {
+  private change(
+    fba: number,
+    lengthBytes: number,
+    isDurable: boolean,
+    write: () => Promise<void>,
+    data?: Segments,
+  ): Promise<void> {
     const offsetBytes = fba * FBA_BYTES;
-    return this.guard.aroundChange(offsetBytes, lengthBytes, isDurable, () => this.chunks.change(offsetBytes, lengthBytes, write, data));
+    return this.guard.aroundChange(offsetBytes, lengthBytes, isDurable, () =>
+      this.chunks.change(offsetBytes, lengthBytes, write, data),
+    );
   }
 }

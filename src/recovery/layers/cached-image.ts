@@ -37,8 +37,10 @@ export async function openCachedImage(
   try {
     const mark = found.find(({ path }) => path === record?.uniquePath);
     const verdict = terms.whyBrief ?? (record && mark && (await judgeRecord(record, terms, context)));
+    if (options.onlyRecovers && !(verdict instanceof Entry)) throw new SdbcError('ESTALE', 'it is out of date');
     if (typeof verdict === 'string') options.reporter.notice(`${disk.label} starts with a cold cache: it ${verdict}`);
-    if (record && verdict instanceof Entry) return await new CachedImage(context, record, terms, marks, mark, verdict).open();
+    if (record && verdict instanceof Entry)
+      return await new CachedImage(context, record, terms, marks, mark, verdict).open();
     if (mark) await marks.remove(mark);
     await record?.close();
     // Its version follows in `start`.
@@ -95,7 +97,7 @@ export class CachedImage implements Layer {
     this.chunks = new ChunkStore(record, {
       stats: disk.stats,
       imageBytes: () => beneath.sizeBytes,
-      mayFill: (index) => this.intent.mayFill(index),
+      mayFill: (index) => !context.options.onlyRecovers && this.intent.mayFill(index),
       onTrouble: (reason) => this.warnOnce(reason),
       onBroken: (reason) => this.endSoon(reason),
     });
@@ -121,7 +123,12 @@ export class CachedImage implements Layer {
   }
 
   /** A change of the image in this range. */
-  async aroundChange(offsetBytes: number, lengthBytes: number, isDurable: boolean, change: () => Promise<void>): Promise<void> {
+  async aroundChange(
+    offsetBytes: number,
+    lengthBytes: number,
+    isDurable: boolean,
+    change: () => Promise<void>,
+  ): Promise<void> {
     await this.inOwnName(async () => {
       const touched = this.intent.beginWrite(offsetBytes, lengthBytes);
       const allowed = async (): Promise<void> => {
@@ -154,7 +161,9 @@ export class CachedImage implements Layer {
     this.isClosing = true;
     this.settleTimer?.cancel();
     if (!this.fingerprint || this.isEnded) return;
-    const settled = Promise.resolve(this.starting).then(() => this.settle(0)).then(() => this.chunks.flush());
+    const settled = Promise.resolve(this.starting)
+      .then(() => this.settle(0))
+      .then(() => this.chunks.flush());
     await waitAtMost(this.clock, PATIENCE_MS, settled);
   }
 
@@ -208,7 +217,8 @@ export class CachedImage implements Layer {
     const entry = Entry.from(this.fingerprint.bytes(true));
     const look = async (): Promise<void> => {
       const { identity, modifiedMs = 0 } = await storage.describe();
-      if (identity === info.identity && !entry.explains(modifiedMs)) this.endSoon('something else has written the image');
+      if (identity === info.identity && !entry.explains(modifiedMs))
+        this.endSoon('something else has written the image');
     };
     this.holdChanges(look());
   }
@@ -289,6 +299,8 @@ export class CachedImage implements Layer {
   private warnOnce(reason: string): void {
     if (this.hasWarned) return;
     this.hasWarned = true;
-    this.context.options.reporter.warn(`the cache directory ${quote(this.record.place.path)} is passed over for now: ${reason}`);
+    this.context.options.reporter.warn(
+      `the cache directory ${quote(this.record.place.path)} is passed over for now: ${reason}`,
+    );
   }
 }

@@ -34,7 +34,10 @@ export async function termsFor({ disk, isShared }: LayerContext, cacheDir: Cache
   if (isShared) return { othersVersion, whyBrief: 'belongs to a pair' };
   const isVersioned = modifiedMs !== undefined && facts?.isVersioned !== false;
   if (isVersioned || cacheDir.exclusive || disk.storage.isExclusive) return { othersVersion };
-  return { othersVersion, whyBrief: 'has no version, and no --exclusive promises that only this directory sees its writes' };
+  return {
+    othersVersion,
+    whyBrief: 'has no version, and no --exclusive promises that only this directory sees its writes',
+  };
 }
 
 /** The record's fingerprint if the image matches it, or else what has happened to the image. */

@@ -48,7 +48,8 @@ const MAX_RECORD_BYTES = 64 * KIB;
 
 export const chunksIn = (directory: string): string => join(directory, 'chunks');
 export const logsIn = (directory: string): string => join(directory, 'logs');
-export const keyOf = (name: string): string => loadCrypto().createHash('sha256').update(name).digest('hex').slice(0, 32);
+export const keyOf = (name: string): string =>
+  loadCrypto().createHash('sha256').update(name).digest('hex').slice(0, 32);
 export const recordName = (key: string): string => `${key}.version`;
 export const segmentName = (key: string, id: string, index: number): string => `${key}-${id}-${index}.data`;
 

@@ -61,7 +61,12 @@ export class Room {
       await this.withUses(path, (_, uses) => {
         const levels = this.levelsOf(uses).reduce((bits, level) => bits | (1 << level), 0);
         // One that is still being filled for the first time has no levels yet.
-        candidates.push({ path, bytes, usedMs: uses.usedMs || Number.MAX_VALUE, levels: levels === 1 ? 1 << 1 : levels });
+        candidates.push({
+          path,
+          bytes,
+          usedMs: uses.usedMs || Number.MAX_VALUE,
+          levels: levels === 1 ? 1 << 1 : levels,
+        });
       });
     }
     candidates.sort((a, b) => a.usedMs - b.usedMs);
@@ -69,7 +74,7 @@ export class Room {
     let level = 0;
     while (freedBytes < wantedBytes && ++level <= MAX_LEVEL) {
       for (const candidate of candidates) {
-        for (let gainedBytes = candidate.levels & (1 << level); gainedBytes > 0 && freedBytes < wantedBytes; ) {
+        for (let gainedBytes = candidate.levels & (1 << level); gainedBytes > 0 && freedBytes < wantedBytes;) {
           gainedBytes = await this.thin(candidate, level, wantedBytes - freedBytes);
           freedBytes += gainedBytes;
         }

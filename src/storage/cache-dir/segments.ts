@@ -85,14 +85,14 @@ export class Segments {
 
   /** In a turn, writes the tables. What has been forgotten in the segments of `durable` stays so after a power cut. */
   async flush(durable?: ReadonlySet<number>): Promise<void> {
-      for (const [index, segment] of [...this.inMemory]) {
-        const isDurable = durable?.has(index) ?? false;
-        if (segment.isDirty || (segment.needsSync && isDurable)) await segment.flush(isDurable);
-        // A discard may touch more than there are descriptors for.
-        if (this.isCrowded) await this.release(index, segment);
-      }
-      // A file that anyone has removed must not come back.
-      if (durable) await this.record.place.files.syncNames(chunksIn(this.record.place.path));
+    for (const [index, segment] of [...this.inMemory]) {
+      const isDurable = durable?.has(index) ?? false;
+      if (segment.isDirty || (segment.needsSync && isDurable)) await segment.flush(isDurable);
+      // A discard may touch more than there are descriptors for.
+      if (this.isCrowded) await this.release(index, segment);
+    }
+    // A file that anyone has removed must not come back.
+    if (durable) await this.record.place.files.syncNames(chunksIn(this.record.place.path));
   }
 
   close(removesFiles: boolean): Promise<void> {

@@ -39,7 +39,11 @@ export class WriteIntent {
   /** The write may go on once all that it returns `isStored`. */
   beginWrite(offsetBytes: number, lengthBytes: number): Region[] {
     const touched = [];
-    for (let index = Math.floor(offsetBytes / SEGMENT_BYTES); index * SEGMENT_BYTES < offsetBytes + lengthBytes; index++) {
+    for (
+      let index = Math.floor(offsetBytes / SEGMENT_BYTES);
+      index * SEGMENT_BYTES < offsetBytes + lengthBytes;
+      index++
+    ) {
       const region = this.regions.get(index) ?? this.add(index);
       region.changes++;
       region.writes++;
@@ -91,7 +95,15 @@ export class WriteIntent {
   }
 
   private add(index: number): Region {
-    const region = { index, changes: 0, writes: 0, isUnsynced: false, isDoubtful: false, isStored: false, changedMs: 0 };
+    const region = {
+      index,
+      changes: 0,
+      writes: 0,
+      isUnsynced: false,
+      isDoubtful: false,
+      isStored: false,
+      changedMs: 0,
+    };
     this.regions.set(index, region);
     return region;
   }
