@@ -2,7 +2,9 @@ import { randomBytes } from 'node:crypto';
 import { mkdirSync, readdirSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { readFile } from 'node:fs/promises';
 import { expect, test } from 'vitest';
+import { createSd, RDBUF } from '../../dist/index.js';
 import { nbdkit, uriOf } from '../nbd/servers.js';
+import { isolate } from '../support/namespace.js';
 import { outputOf } from '../support/run.js';
 import { sandbox } from '../support/sandbox.js';
 
@@ -72,6 +74,7 @@ test('NBD is warm only with --exclusive, and not after a mount without the direc
   expect(stdout + stderr).toMatch(/cold cache.*--exclusive/);
   await box.unmount();
   expect(await missesOf(box, bytes, '--exclusive=d', disk)).toBeGreaterThan(0);
+  expect(await missesOf(box, bytes, '--exclusive', '--state-dir=elsewhere', disk)).toBe(0);
   expect(await missesOf(box, bytes, '-o', 'exclusive', disk)).toBe(0);
 
   await box.mount(disk, 'mnt');
@@ -139,6 +142,37 @@ test('two mounts keep to one bound', async () => {
   const usedBytes = parseInt(await box.sh('du -sB1 cache'));
   expect(usedBytes).toBeLessThanOrEqual(32 * MIB);
   expect(usedBytes).toBeGreaterThan(16 * MIB);
+});
+
+test("an ordinary user's directory stays warm", async () => {
+  const box = sandbox();
+  (await isolate(box)).dropRoot();
+  await box.sh('head -c 1M /dev/urandom > a.img');
+  for (const misses of [/[1-9]/, /^0$/]) {
+    outputOf(await box.run(box.mountCommand(...CACHED, 'a.img', 'mnt')));
+    const stats = await box.sh('cmp a.img mnt/a.img; cat mnt/.sdctl/stats');
+    await box.unmount();
+    expect(String(JSON.parse(stats).cacheDirMisses)).toMatch(misses);
+  }
+});
+
+test('the library keeps a cache directory too', async () => {
+  const box = sandbox();
+  const image = box.image('a.img', randomBytes(MIB));
+  for (const cacheDirHits of [0, 1]) {
+    const sd = createSd({
+      cacheDir: box.path('cache'),
+      stateDir: box.path('state'),
+      module: 'direct',
+      safeStore: false,
+    });
+    const cd = await sd.open(image);
+    await sd.attach(cd);
+    sd.freeBuf(await sd.allocBuf(cd, 0, 64, RDBUF));
+    expect(sd.stats(cd)).toMatchObject({ cacheDirHits });
+    await sd.shutdown();
+  }
+  expect(() => createSd({ writeLog: true })).toThrow(/need a cacheDir/);
 });
 
 test.each([

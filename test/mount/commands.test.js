@@ -36,6 +36,8 @@ describe.each(sampledTransports('fuse-native'))('commands over $name', (transpor
       hints: ['nocache'],
       peer: 'none',
       cacheBytes: 16 * MIB,
+      cacheDir: null,
+      writeLog: false,
       safeStore: expect.toSatisfy(existsSync),
       stateDir: box.path('state/sdbc'),
       logFile: expect.stringContaining(box.path('state/sdbc')),

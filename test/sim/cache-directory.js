@@ -1,6 +1,8 @@
 // One disk behind a cache directory: load and faults of both, cut short by kills and power cuts, with other writers
 // between the mounts. Whenever the disk is at rest, what is read through the directory must be just what the image holds.
 import { attachMedium } from '../../dist/hba/attach-medium.js';
+// Loaded ahead, since simulated time does not wait for an import.
+import '../../dist/recovery/layers/cached-image.js';
 import { SEGMENT_BYTES } from '../../dist/storage/cache-dir/format.js';
 import { SECTOR_BYTES, SimDisk, valueOf } from './disk.js';
 import { Model } from './model.js';
@@ -62,7 +64,7 @@ async function tell(world, machine) {
   const load = new Workload(world, disk, model);
   const startBytes = SEGMENT_BYTES - chance.pick(4096, 16384, 65536);
   const startFba = startBytes / SECTOR_BYTES;
-  const cacheDir = { path: '/cache', sizeBytes: chance.pick(2 ** 17, 2 ** 24, 2 ** 24), exclusive: !disk.hasTimes };
+  const cacheDir = { path: '/cache', sizeBytes: chance.pick(2 ** 16, 2 ** 24, 2 ** 24), exclusive: !disk.hasTimes };
   const cachedPaths = () => [...files.names.keys()].filter((path) => path.startsWith('/cache/'));
   files.mayFail = (path) => path.startsWith('/cache/');
   disk.onUnsyncedDropped = () => model.mayLoseUnsynced();
@@ -76,6 +78,8 @@ async function tell(world, machine) {
     resume = how === 'server kill';
     disk.locker = undefined;
     model.processDied(process);
+    // The supervisor, which is not here, would keep later syncs from vouching for what a failed disk has lost.
+    if (process.sd.descriptors.all().some((it) => it.lastingFailure)) model.unsynced = [];
     if (how !== 'power cut') return;
     disk.dropSomeUnsynced();
     model.loseUnsynced();

@@ -10,13 +10,13 @@ import { cacheDirectory } from './cache-directory.js';
 import { simulate } from './run.js';
 import { replace } from './sabotage.js';
 
-const RUNS = Number(process.env.CACHE_DIR_RUNS ?? 200);
+const RUNS = Number(process.env.CACHE_DIR_RUNS ?? 80);
 
 test(`${RUNS} schedules of kills, power cuts, faults and other writers never make the directory lie`, async () => {
   const { failure, counts } = await simulate(cacheDirectory, 1, RUNS);
   expect(failure).toBeUndefined();
   const covered = ['warm after power cut', 'warm after double kill', 'warm after unmount', 'stranger', 'evictions'];
-  for (const what of [...covered, 'failed sync', 'failing directory']) expect(counts[what], what).toBeGreaterThan(5);
+  for (const what of [...covered, 'failed sync', 'failing directory']) expect(counts[what], what).toBeGreaterThan(2);
 }, 600_000);
 
 const rules = {

@@ -10,7 +10,7 @@ import { WriteIntent } from '../../storage/cache-dir/write-intent.js';
 import { formatOfIdentity } from '../../storage/qemu/formats.js';
 import type { CacheDirectory } from '../options.js';
 import { CachedDevice } from './cached-device.js';
-import { judgeRecord, type Terms, termsFor } from './cached-version.js';
+import { encodeVersion, judgeRecord, takeMarkFromElsewhere, type Terms, termsFor } from './cached-version.js';
 import { LastingFingerprint } from './lasting-fingerprint.js';
 import type { Layer, LayerContext } from './layer.js';
 import type { Mark, Marks } from './marks.js';
@@ -36,7 +36,8 @@ export async function openCachedImage(
   let record = await VersionRecord.find(place, disk.info.location, isWriter);
   try {
     const mark = found.find(({ path }) => path === record?.uniquePath);
-    const verdict = terms.whyBrief ?? (record && mark && (await judgeRecord(record, terms, context)));
+    const counts = record && (mark ?? (await takeMarkFromElsewhere(record, context).catch(() => false)));
+    const verdict = terms.whyBrief ?? (record && counts && (await judgeRecord(record, terms, context)));
     if (options.onlyRecovers && !(verdict instanceof Entry)) throw new SdbcError('ESTALE', 'it is out of date');
     if (typeof verdict === 'string') options.reporter.notice(`${disk.label} starts with a cold cache: it ${verdict}`);
     if (record && verdict instanceof Entry)
@@ -255,7 +256,7 @@ export class CachedImage implements Layer {
     const write = async (): Promise<void> => {
       this.nextStore = undefined;
       if (!this.isEnded) {
-        const version = Buffer.concat([fingerprint.bytes(isFinal), this.terms.othersVersion]);
+        const version = encodeVersion(fingerprint.bytes(isFinal), this.terms, this.context);
         const stored = this.intent.store((map) => this.record.store(version, map)).then(() => '');
         const problem = await waitAtMost(this.clock, PATIENCE_MS, stored).catch(messageOf);
         if (problem !== '') this.endSoon(problem ?? 'it is slow');

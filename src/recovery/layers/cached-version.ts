@@ -2,7 +2,8 @@
 //
 // It counts only while its mark is in the state directory: every writable attach removes the marks of the image's other
 // caches, whatever its options. Writes by other programs show in the fingerprint. The version in the record is that
-// fingerprint, as an entry of a store, and then in UTF-8 the version of the files that the image depends on.
+// fingerprint, as an entry of a store, and then JSON: `stateDir`, where the mark is, and `othersVersion`, of the files
+// that the image depends on.
 import { Entry } from '../../cache/store/entry.js';
 import { ENTRY_BYTES } from '../../cache/store/format.js';
 import { SdbcError } from '../../os/errors.js';
@@ -15,11 +16,12 @@ import { changeSinceLeft } from '../image-change.js';
 import type { CacheDirectory } from '../options.js';
 import { storedFingerprint } from './lasting-fingerprint.js';
 import type { LayerContext } from './layer.js';
+import { Marks } from './marks.js';
 
 const SEGMENT_FBAS = SEGMENT_BYTES / FBA_BYTES;
 
 export interface Terms {
-  readonly othersVersion: Buffer;
+  readonly othersVersion: string;
   /** Why the cache cannot outlast this attach, as the rest of a sentence about the image. */
   readonly whyBrief?: string;
 }
@@ -30,7 +32,7 @@ export async function termsFor({ disk, isShared }: LayerContext, cacheDir: Cache
   const format = formatOfIdentity(identity);
   const facts = format === 'raw' ? undefined : await contentFacts(location, format);
   if (facts?.isEncrypted) throw new SdbcError('EPERM', 'the image is encrypted, and the directory is not');
-  const othersVersion = Buffer.from(facts?.othersVersion ?? '');
+  const othersVersion = facts?.othersVersion ?? '';
   if (isShared) return { othersVersion, whyBrief: 'belongs to a pair' };
   const isVersioned = modifiedMs !== undefined && facts?.isVersioned !== false;
   if (isVersioned || cacheDir.exclusive || disk.storage.isExclusive) return { othersVersion };
@@ -40,13 +42,37 @@ export async function termsFor({ disk, isShared }: LayerContext, cacheDir: Cache
   };
 }
 
+export function encodeVersion(fingerprint: Buffer, { othersVersion }: Terms, { options }: LayerContext): Buffer {
+  return Buffer.concat([
+    fingerprint,
+    Buffer.from(JSON.stringify({ stateDir: options.places.stateDir, othersVersion })),
+  ]);
+}
+
+function notesIn(version: Uint8Array): { stateDir?: string; othersVersion?: string } {
+  return JSON.parse(Buffer.from(version.subarray(ENTRY_BYTES)).toString() || '{}') as object;
+}
+
+/** Removes the record's mark from another state directory, so that ours can have the only one. False if there was none. */
+export async function takeMarkFromElsewhere(
+  record: VersionRecord,
+  { disk, files, options }: LayerContext,
+): Promise<boolean> {
+  const { stateDir } = notesIn(record.content.version);
+  if (stateDir === undefined || stateDir === options.places.stateDir) return false;
+  const marks = new Marks(files, stateDir, 'cache');
+  const mark = (await marks.find(disk.info)).find(({ path }) => path === record.uniquePath);
+  if (mark) await marks.remove(mark);
+  return mark !== undefined;
+}
+
 /** The record's fingerprint if the image matches it, or else what has happened to the image. */
 export async function judgeRecord(
   { content: { version, intent } }: VersionRecord,
   { othersVersion }: Terms,
   { disk, image }: LayerContext,
 ): Promise<Entry | string> {
-  if (!othersVersion.equals(version.subarray(ENTRY_BYTES))) return 'depends on a file that has changed';
+  if (othersVersion !== notesIn(version).othersVersion) return 'depends on a file that has changed';
   const entry = storedFingerprint(version, (fba) => intent.has(Math.floor(fba / SEGMENT_FBAS)));
   if (!entry.explainsSize(image.sizeBytes)) return 'has another size';
   return (await changeSinceLeft(entry, 0, disk, image)) ?? entry;
