@@ -72,6 +72,7 @@ export class CachedImage implements Layer {
   private ending: Promise<void> | undefined;
   private isEnded = false;
   private isClosing = false;
+  private isClosed = false;
   private hasWarned = false;
   private changesUnderWay = 0;
   private lastChangeMs = -Infinity;
@@ -170,7 +171,7 @@ export class CachedImage implements Layer {
 
   async close(isAtRest: boolean): Promise<void> {
     const { fingerprint, record } = this;
-    const hasChanged = this.lastChangeMs > -Infinity;
+    const hasChanged = this.lastChangeMs > -Infinity || this.changesUnderWay > 0;
     this.isClosing = true;
     fingerprint?.end();
     if (this.context.disk.lastingFailure || (hasChanged && !isAtRest)) this.endSoon();
@@ -178,6 +179,7 @@ export class CachedImage implements Layer {
       if (hasChanged || (record.isWriter && this.starting)) await this.store(true).catch(() => {});
       await this.outwaitTimeStep(Entry.from(fingerprint.bytes(true)).span.seenMs);
     }
+    this.isClosed = true;
     this.chunks.stop();
     const release = async (): Promise<void> => {
       if (!fingerprint) await record.remove().catch(() => {});
@@ -255,6 +257,8 @@ export class CachedImage implements Layer {
     if (!fingerprint) return Promise.resolve();
     const write = async (): Promise<void> => {
       this.nextStore = undefined;
+      // A slow flush that the close cut short has made nothing durable.
+      if (this.isClosed) throw new SdbcError('ENXIO', 'the disk has been detached');
       if (!this.isEnded) {
         const version = encodeVersion(fingerprint.bytes(isFinal), this.terms, this.context);
         const stored = this.intent.store((map) => this.record.store(version, map)).then(() => '');

@@ -46,6 +46,6 @@ export async function contentsOf(
 /** Removal alone would free nothing while a mount has the file open. */
 async function free(files: LocalFiles, path: string): Promise<void> {
   const file = await files.open(path);
-  await file?.punch(DATA_AT, SEGMENT_BYTES).finally(() => file.close());
+  if (file) await file.punch(DATA_AT, SEGMENT_BYTES).finally(() => file.close());
   await files.remove(path);
 }
