@@ -25,7 +25,7 @@ import type { Backlog } from './backlog.js';
 import type { DiskIo, Reflector } from './disk-io.js';
 
 const ALLOC_FLAGS = RDWRBUF | PINNABLE | NOBLOCK | NOCACHE | WRTHRU;
-const WRITE_FLAGS = NOBLOCK | WRTHRU | SYNCED;
+const WRITE_FLAGS = NOBLOCK | WRTHRU;
 
 export function freeHandle(handle: BufHandle): void {
   const own = ownHandle(handle);
@@ -81,7 +81,7 @@ export function read(given: BufHandle, fba: number, lengthFbas: number, flags: n
 export function write(given: BufHandle, fba: number, lengthFbas: number, flags: number): Awaitable<Status> {
   const waitedForRoom = ownHandle(given).waited;
   const handle = readyHandle(given, fba, lengthFbas, WRBUF);
-  checkFlags(flags, WRITE_FLAGS);
+  checkFlags(flags, handle.brief ? WRITE_FLAGS | SYNCED : WRITE_FLAGS);
   const disk = diskOf(handle);
   const allFlags = flags | handle.flags | disk.hintsInForce;
   let outcome = disk.writableIo().write(handle, fba, lengthFbas, allFlags);

@@ -10,6 +10,7 @@ import { MAX_DISKS, MAX_IMAGE_BYTES } from './limits.js';
 import type { DirtyDataKeeper, Partner, SdModule } from './module.js';
 import { whileProgressing } from './patience.js';
 import { RangeLock } from './range-locks.js';
+import { unionOf } from './ranges.js';
 import { addStats, zeroStats } from './stats.js';
 import type { Storage, StorageInfo } from '../storage/storage.js';
 
@@ -216,7 +217,8 @@ export class Descriptors {
   private save(disk: Disk, flushError: unknown): SdbcError | undefined {
     const { dirtyBytes } = disk.stats;
     if (dirtyBytes === 0) return disk.failure;
-    const ranges = describeRanges(rangesOf(disk.attachedIo().dirtyBlocks()));
+    const io = disk.attachedIo();
+    const ranges = describeRanges(unionOf([...rangesOf(io.dirtyBlocks()), ...io.dirtyZeros()]));
     const what = `${dirtyBytes} bytes did not reach ${disk.label} (${messageOf(flushError)}), at ${ranges}`;
     try {
       return new SdbcError('EIO', `${what}; they are saved in ${this.keeper.save(disk)} for its next mount`);

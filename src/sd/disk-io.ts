@@ -61,15 +61,3 @@ export interface Reflector {
   /** Resolves when all that has been done to the disk so far would outlive this node. */
   confirm(): Promise<void>;
 }
-
-/** Data that is durable, but not on its image yet: a write log's. */
-export interface Backlog {
-  /** Set while the image refuses it. */
-  readonly failure: SdbcError | undefined;
-  /** Rises whenever the image takes some. */
-  readonly progress: number;
-  /** Where it is kept. */
-  readonly path: string;
-  /** Resolves when all that has been written so far is durable on the image. It tries again at once after a failure. */
-  drain(): Promise<void>;
-}

@@ -12,6 +12,7 @@ const spies = () => ({ disconnect: vi.fn(), read: vi.fn(), write: vi.fn() });
 test('the library exports these values and no others', () => {
   expect({ ...sdbc }).toEqual({
     createSd: expect.any(Function),
+    mount: expect.any(Function),
     SdbcError: expect.any(Function),
     ...{ RDBUF: 1, WRBUF: 2, RDWRBUF: 3, PINNABLE: 4, NOBLOCK: 8 },
     ...{ WRTHRU: 0x10000, FORCED_WRTHRU: 0x20000, NOCACHE: 0x40000 },
@@ -25,7 +26,8 @@ test('every flag that the library does not export is EINVAL', async () => {
   const sd = publicSd(dir);
   const cd = await sd.open(join(dir, 'image'));
   await sd.attach(cd);
-  for (let flag = 0x10; flag < WRTHRU; flag *= 2) {
+  for (let flag = 0x10; flag < 2 ** 31; flag *= 2) {
+    if (Object.values(sdbc).includes(flag) && flag >= WRTHRU) continue;
     await expectCode(async () => sd.freeBuf(await sd.allocBuf(cd, 0, 8, flag)), 'EINVAL');
     const handle = await sd.allocBuf(cd, 0, 8, WRBUF);
     await expectCode(() => sd.write(handle, 0, 8, flag), 'EINVAL').finally(() => sd.freeBuf(handle));

@@ -2,7 +2,6 @@
 import { NOCACHE, PINNABLE, RDBUF, RDWRBUF, WRBUF, WRTHRU } from '../../dist/sd/flags.js';
 import { Handle } from '../../dist/sd/handle.js';
 import { fillSector, SECTOR_BYTES, valueOf } from './disk.js';
-import './zero-steps.js';
 
 const EXPECTED_ERRORS = ['EIO', 'ETIMEDOUT', 'ENXIO', 'EAGAIN', 'E2BIG', 'EBUSY', 'EINVAL'];
 
