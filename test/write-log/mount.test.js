@@ -72,7 +72,7 @@ test('after a power cut, a mount without the options recovers the log, or refuse
   renameSync(box.path('cache'), box.path('away'));
   expectRefusal(await box.sdbc('mount', 'disk.img', 'mnt'), 1, /\.log.* is missing/, /--discard/);
   renameSync(box.path('away'), box.path('cache'));
-  outputOf(await box.sdbc('cache', 'clear', '--cache-dir', 'cache'));
+  outputOf(await box.sdbc('cache', 'clear', 'cache'));
   const mount = await box.mount('disk.img', 'mnt');
   await expectContent(box.path('disk.img'), NEW);
   await expectContent(mount.disk(), NEW);

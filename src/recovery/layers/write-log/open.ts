@@ -5,6 +5,8 @@ import { messageOf, quote, SdbcError, toSdbcError } from '../../../os/errors.js'
 import type { LocalFile } from '../../../os/local-files.js';
 import { FBA_BYTES } from '../../../scsi/block-device.js';
 import { hasTwinAt } from '../../../storage/file/describe.js';
+import { contentFacts } from '../../../storage/qemu/content-facts.js';
+import { formatOfIdentity } from '../../../storage/qemu/formats.js';
 import { changeSinceRestart } from '../../image-change.js';
 import { storedFingerprint } from '../lasting-fingerprint.js';
 import type { Layer, LayerContext } from '../layer.js';
@@ -15,10 +17,10 @@ import { scanLog, type LogContent } from './scan.js';
 import { bytesIn, WriteLog, type OpenLog } from './write-log.js';
 
 export async function openWriteLog(context: LayerContext): Promise<Layer | undefined> {
-  const { disk, options, files, image } = context;
+  const { disk, options, files } = context;
   const places = new LogPlaces(files, options.places.stateDir, options.cacheDir);
+  const isWanted = await wantsLog(context);
   const left = await judgeLogs(context, places);
-  const isWanted = options.cacheDir?.writeLog === true && !disk.storage.readOnly && !image.readOnly;
   if (!isWanted && left.length === 0) return undefined;
   const device = isWanted ? new LoggedDevice(context, places) : undefined;
   return {
@@ -43,6 +45,14 @@ export async function openWriteLog(context: LayerContext): Promise<Layer | undef
       await device?.closeLog();
     },
   };
+}
+
+async function wantsLog({ disk, options, image }: LayerContext): Promise<boolean> {
+  if (!options.cacheDir?.writeLog || disk.storage.readOnly || image.readOnly) return false;
+  const format = formatOfIdentity(disk.info.identity);
+  if (format === 'raw' || !(await contentFacts(disk.info.location, format)).isEncrypted) return true;
+  options.reporter.warn(`${disk.label} goes without a write log: the image is encrypted, and the log is not`);
+  return false;
 }
 
 /** Those that are to be written, oldest first. */
