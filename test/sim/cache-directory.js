@@ -79,7 +79,7 @@ async function tell(world, machine) {
     disk.locker = undefined;
     model.processDied(process);
     // The supervisor, which is not here, would keep later syncs from vouching for what a failed disk has lost.
-    if (process.sd.descriptors.all().some((it) => it.lastingFailure)) model.unsynced = [];
+    if (process.hasFailed) model.unsynced = [];
     if (how !== 'power cut') return;
     disk.dropSomeUnsynced();
     model.loseUnsynced();
@@ -168,6 +168,7 @@ async function tell(world, machine) {
     let stepsLeft = how !== 'unmount' && chance.happens(0.4) ? chance.below(chance.pick(15, 80)) : Infinity;
     files.beforeStep = () => --stepsLeft < 0 && end(how);
     shifted(process.boot(), startFba);
+    process.sd.node.events.listen(({ event }) => (process.hasFailed ||= event === 'failed'));
     const timer =
       how === 'unmount' ? undefined : world.after(chance.fraction() * chance.pick(100, 9000), () => end(how));
     await Promise.race([live(process), process.died]);
