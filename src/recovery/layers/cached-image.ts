@@ -65,6 +65,8 @@ export class CachedImage implements Layer {
   private isMarked: boolean;
   /** What changes must wait for. */
   private gate: Promise<unknown> | undefined;
+  /** Of a sync of our own. An earlier server's writes may be lost, so the module's next sync must fail in its place. */
+  private untoldFailure: Error | undefined;
   private starting: Promise<void> | undefined;
   private marking: Promise<void> | undefined;
   private storing: Promise<unknown> = Promise.resolve();
@@ -118,7 +120,9 @@ export class CachedImage implements Layer {
     if (!this.mark || !mustAdopt) return Promise.resolve();
     // What earlier writers have not synced could be cached, and then be lost from the image. No change may pass this
     // sync, which would swallow the news of its loss.
-    const synced = beneath.sync();
+    const synced = beneath.sync().catch((error: Error) => {
+      throw (this.untoldFailure = error);
+    });
     this.holdChanges(synced);
     this.starting = synced.then(() => this.adopt()).catch((error) => this.endSoon(messageOf(error)));
     return Promise.resolve();
@@ -150,12 +154,18 @@ export class CachedImage implements Layer {
 
   aroundSync(sync: () => Promise<void>): Promise<void> {
     const onSynced = this.intent.beginSync();
-    return this.inOwnName(() =>
-      sync().then(onSynced, (error) => {
+    return this.inOwnName(async () => {
+      try {
+        const { untoldFailure } = this;
+        this.untoldFailure = undefined;
+        if (untoldFailure) throw untoldFailure;
+        await sync();
+        onSynced();
+      } catch (error) {
         this.noteFailure();
         throw error;
-      }),
-    );
+      }
+    });
   }
 
   async stop(): Promise<void> {
