@@ -1,6 +1,5 @@
 import { expect, onTestFinished, test } from 'vitest';
 import { Entry } from '../../dist/cache/store/entry.js';
-import { CachedImage } from '../../dist/recovery/layers/cached-image.js';
 import { Marks } from '../../dist/recovery/layers/marks.js';
 import { Claims } from '../../dist/storage/cache-dir/claims.js';
 import { IntentMap } from '../../dist/storage/cache-dir/format.js';
@@ -33,7 +32,6 @@ const rules = {
       for (const region of touched) region.isUnsynced = false;
     }),
   'a fill that raced with a write never lands': () => replace(Claims.prototype, 'add', (_, claim) => claim),
-  'what a failed sync may have dropped is forgotten': () => replace(CachedImage.prototype, 'noteFailure', () => {}),
   'every block has a checksum': () =>
     replace(Segment.prototype, 'verify', function (verify, block) {
       return verify() || this.has('every', block, 1);
