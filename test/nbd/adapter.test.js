@@ -286,7 +286,7 @@ describe('a server that hangs', () => {
   });
 
   test('on a read is left for a new connection, and the memory is given back', async () => {
-    const { device, resume } = await stopped(1100);
+    const { device, resume } = await stopped(1600);
     const data = Buffer.alloc(512, 0xee);
     const { code, released } = await device.read(0, [data]).catch((error) => error);
     expect([code, released]).toEqual(['ETIMEDOUT', undefined]);

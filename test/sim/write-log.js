@@ -1,5 +1,7 @@
 // One disk behind a write log: load, faults of the image and of the log's disk, kills, and power cuts that come at any
 // step, recovery's too. At every instant the image must be a state that a power cut could have left.
+// Loading it at need would take real time.
+import '../../dist/recovery/layers/cached-image.js';
 import { Marks } from '../../dist/recovery/layers/marks.js';
 import { Handle } from '../../dist/sd/handle.js';
 import { PINNABLE, SYNCED, WRBUF } from '../../dist/sd/flags.js';

@@ -3,10 +3,12 @@ import { LastingFingerprint } from '../../dist/recovery/layers/lasting-fingerpri
 import { LogWriter } from '../../dist/recovery/layers/write-log/log-writer.js';
 import { LogPlaces } from '../../dist/recovery/layers/write-log/places.js';
 import { WriteLog } from '../../dist/recovery/layers/write-log/write-log.js';
+import { IS_LONG } from '../support/length.js';
 import { simulate } from './run.js';
 import { replace } from './sabotage.js';
 import { writeLog } from './write-log.js';
 
+const SCHEDULES = IS_LONG ? 1000 : 150;
 const WRONG_DATA = /sector \d+ holds/;
 
 const RULES = {
@@ -29,8 +31,8 @@ const RULES = {
   ],
 };
 
-test('250 schedules of kills, power cuts and faults of both disks lose no synced write', async () => {
-  const { failure, counts } = await simulate(writeLog, 1, 250);
+test(`${SCHEDULES} schedules of kills, power cuts and faults of both disks lose no synced write`, async () => {
+  const { failure, counts } = await simulate(writeLog, 1, SCHEDULES);
   expect(failure).toBeUndefined();
   const covered = [
     'synced in the log',
@@ -40,7 +42,7 @@ test('250 schedules of kills, power cuts and faults of both disks lose no synced
     'break log',
     'image failed',
   ];
-  for (const what of covered) expect(counts[what], what).toBeGreaterThan(50);
+  for (const what of covered) expect(counts[what], what).toBeGreaterThan(SCHEDULES / 5);
 }, 600_000);
 
 test.each(Object.keys(RULES))('the simulation fails without the rule that %s', async (rule) => {

@@ -21,6 +21,9 @@ export class Zeroing {
   /** The finest alignment at which zeroing has left a hole, and the coarsest at which it has not. */
   private punchedAt = Infinity;
   private filledAt = 0;
+  /** A zeroing that may show which of the two the server does. */
+  private lesson: Promise<void> | undefined;
+  private lessonsLeft = 4;
 
   constructor(
     private readonly connection: Connection,
@@ -40,10 +43,23 @@ export class Zeroing {
         if (this.punches([from, to])) return this.change(Cmd.WRITE_ZEROES, [from, to]);
         if (mayBeFast && (await this.tryFast([from, to]))) return;
         mayBeFast = false;
-        await (this.punchedAt < Infinity ? this.clear([[from, end]]) : this.clearWhatIsNotZero([from, end]));
+        // Ranges that come together should not all be read to learn the same thing.
+        if (this.lesson) {
+          await this.lesson;
+          continue;
+        }
+        await (this.punchedAt < Infinity ? this.clear([[from, end]]) : this.learnFrom([from, end]));
       }
       from = end;
     }
+  }
+
+  private learnFrom(range: Range): Promise<void> {
+    const clearing = this.clearWhatIsNotZero(range);
+    if (this.filledAt === 0 && this.lessonsLeft-- > 0) {
+      this.lesson = clearing.catch(() => {}).then(() => (this.lesson = undefined));
+    }
+    return clearing;
   }
 
   private punches(range: Range): boolean {

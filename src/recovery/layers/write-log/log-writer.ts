@@ -10,6 +10,7 @@ import {
   encodeCheckpoint,
   encodeRecord,
   endOf,
+  MAX_DATA_BYTES,
   nextPage,
   PAGE_BYTES,
   type Checkpoint,
@@ -109,16 +110,26 @@ export class LogWriter {
   }
 
   private async writeRecords(): Promise<void> {
-    const records = this.unwritten.splice(0);
-    if (records.length === 0) return;
+    const groups: LogRecord[][] = [];
+    for (const record of this.unwritten.splice(0)) {
+      const last = groups.at(-1);
+      if (last && endOf(record) - last[0].position <= MAX_DATA_BYTES) last.push(record);
+      else groups.push([record]);
+    }
+    for (const group of groups) await this.writeTogether(group, groups.length === 1);
+  }
+
+  /** Only small writes gain from growing ahead. */
+  private writeTogether(records: readonly LogRecord[], growsAhead: boolean): Promise<void> {
     const start = records[0].position;
     let end = endOf(records[records.length - 1]);
-    if (end > this.filledTo && end < this.ring.sizeBytes) {
+    if (growsAhead && end > this.filledTo && end < this.ring.sizeBytes) {
       end = this.filledTo = Math.min(nextPage(end + GROWTH_BYTES), this.ring.sizeBytes);
     }
-    const bytes = end - start === records[0].bytes?.length ? records[0].bytes : Buffer.alloc(end - start);
-    if (bytes !== records[0].bytes) for (const record of records) record.bytes?.copy(bytes, record.position - start);
-    await this.ring.write(start, bytes);
+    if (end - start === records[0].bytes?.length) return this.ring.write(start, records[0].bytes);
+    const bytes = Buffer.alloc(end - start);
+    for (const record of records) record.bytes?.copy(bytes, record.position - start);
+    return this.ring.write(start, bytes);
   }
 
   private async syncRecords(): Promise<void> {

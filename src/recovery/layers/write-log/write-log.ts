@@ -24,8 +24,8 @@ const LONGEST_RETRY_MS = 5000;
 /** These two bound a log's memory. */
 const MAX_RECORDS = 65536;
 const MAX_UNSYNCED_BYTES = 16 * 2 ** 20;
-/** Writes that nobody syncs start for the image after this long. */
-const UNSYNCED_AGE_MS = 1000;
+/** A burst of writes has the machine to itself for this long, and those that nobody syncs wait no longer. */
+const AGE_MS = 1000;
 
 export interface OpenLog {
   readonly name: LogName;
@@ -56,6 +56,7 @@ export class WriteLog {
   private readonly inheritedTo: number;
   private stage: 'judged' | 'started' | 'stopped' = 'judged';
   private isDraining = false;
+  private isBurstYoung = false;
   private retiring: Promise<void> | undefined;
   private isRetired = false;
   private retry: Timer | undefined;
@@ -118,13 +119,16 @@ export class WriteLog {
         void writer.commit();
         await this.until(() => this.hasRoomFor(dataBytes));
       }
+      this.isBurstYoung ||= this.isEmpty && !this.ageing;
       const record = writer.append(at, length, cursor?.take(dataBytes));
       this.records.push(record);
       this.latest.add(record);
       this.context.disk.stats.loggedBytes += length * FBA_BYTES;
     }
-    this.ageing ??= this.context.disk.node.clock.after(UNSYNCED_AGE_MS, () => {
+    this.ageing ??= this.context.disk.node.clock.after(AGE_MS, () => {
       this.ageing = undefined;
+      this.isBurstYoung = false;
+      this.advance();
       if (writer.synced < writer.head) void writer.commit();
     });
     await writer.write();
@@ -201,6 +205,7 @@ export class WriteLog {
       this.waiters.push({ isMet, resolve, reject });
       this.retry?.cancel();
       this.retry = undefined;
+      this.isBurstYoung = false;
       this.advance();
     });
   }
@@ -209,6 +214,8 @@ export class WriteLog {
     this.waiters = this.waiters.filter((waiter) => !waiter.isMet() || waiter.resolve());
     const [first] = this.records;
     const isDue = first && (endOf(first) <= this.writer.synced || this.writer.failure);
+    const { head, ring } = this.writer;
+    if (this.isBurstYoung && this.waiters.length === 0 && head - this.drainedTo < ring.sizeBytes / 4) return;
     if (!isDue || this.isDraining || this.retry || this.stage !== 'started') return;
     this.isDraining = true;
     void this.drainEpoch()
