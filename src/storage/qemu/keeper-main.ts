@@ -6,16 +6,16 @@
 // qemu-nbd ends with its last client. The keeper is one of its two, so it waits while the keeper reads the time, and
 // still ends if the keeper is killed along with sdbc.
 import { spawn } from 'node:child_process';
-import { fstatSync, futimesSync, mkdtempSync, rmSync, type BigIntStats } from 'node:fs';
-import { tmpdir } from 'node:os';
-import { join, resolve } from 'node:path';
+import { fstatSync, futimesSync, rmSync, writeFileSync, type BigIntStats } from 'node:fs';
+import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { codeOf, toSdbcError, type SdbcError } from '../../os/errors.js';
 import { Connection } from '../nbd/connection.js';
-import { MAX_SOCKET_PATH_BYTES } from '../nbd/uri.js';
+import { makeSocketDirectory } from '../nbd/private-socket.js';
 import { isRbd } from '../ceph/address.js';
-import { directoryFor, openingWords, type QemuImage } from './image-options.js';
+import { directoryFor, hasFile, openingWords, type QemuImage } from './image-options.js';
 import { withPassphrase } from './passphrase.js';
+import { emptyQcow2 } from './qcow2-header.js';
 import type { KeeperOrder, KeeperReport } from './qemu-nbd.js';
 import { cannotRun, IMAGE_FD, OPEN_TIMEOUT_MS, qemuFailure, SIGN_FD, tooSlow } from './tools.js';
 
@@ -34,7 +34,7 @@ function report(message: KeeperReport): Promise<unknown> {
 
 /** Returns what puts the file's modification time back to what it is now, to the millisecond. */
 function noteTime({ image }: KeeperOrder): () => void {
-  if (image.readOnly || isRbd(image.source)) return () => {};
+  if (image.readOnly || !hasFile(image)) return () => {};
   const before = statImage();
   return () => {
     const now = statImage();
@@ -56,23 +56,25 @@ function statImage(): BigIntStats | undefined {
   }
 }
 
-function makeSocketDirectory(): string {
-  const fits = Buffer.byteLength(resolve(tmpdir(), 'sdbc-nbd-XXXXXX/s')) <= MAX_SOCKET_PATH_BYTES;
-  return mkdtempSync(resolve(fits ? tmpdir() : '/tmp', 'sdbc-nbd-'));
-}
-
 function startQemu(
   image: QemuImage,
   socket: string,
   passphrase?: string,
 ): { stop(signal: NodeJS.Signals): void; end: Promise<SdbcError> } {
-  const options = [`--socket=${socket}`, '--shared=2', '--cache=writeback'];
-  const isDevice = statImage()?.isBlockDevice() === true;
-  const words = [...options, image.readOnly ? '--read-only' : '--discard=unmap', ...openingWords(image, isDevice)];
+  const options = [`--socket=${socket}`, '--shared=2', `--cache=${image.isThrowaway ? 'unsafe' : 'writeback'}`];
+  const emptyFile = join(dirname(socket), 'empty');
+  if (typeof image.backing === 'object') writeFileSync(emptyFile, emptyQcow2());
+  const isDevice = hasFile(image) && statImage()?.isBlockDevice() === true;
+  const words = [
+    ...options,
+    image.readOnly ? '--read-only' : '--discard=unmap',
+    ...openingWords(image, isDevice, emptyFile),
+  ];
   // It holds the locks too, so that they last for as long as it could write.
-  const locks = isRbd(image.source) ? [SIGN_FD] : [SIGN_FD, IMAGE_FD];
+  const locks = hasFile(image) ? [SIGN_FD, IMAGE_FD] : image.socket === undefined ? [SIGN_FD] : [];
+  const cwd = hasFile(image) ? directoryFor(image.source) : '/';
   const qemu = withPassphrase(passphrase, (stdin) =>
-    spawn('qemu-nbd', words, { cwd: directoryFor(image.source), stdio: [stdin, 'ignore', 'pipe', ...locks] }),
+    spawn('qemu-nbd', words, { cwd, stdio: [stdin, 'ignore', 'pipe', ...locks] }),
   );
   let stderr = '';
   qemu.stderr?.on('data', (text) => (stderr = `${stderr}${text}`.slice(-STDERR_CHARS)));
@@ -100,6 +102,8 @@ async function keep(order: KeeperOrder, directory: string, attempt = 0): Promise
   const qemu = startQemu(image, socket, passphrases[attempt]);
   const failed = new AbortController();
   void qemu.end.then((failure) => failed.abort(failure));
+  // It has nothing to write, and would wait for reads that hang.
+  if (image.socket !== undefined) void released.then(() => qemu.stop('SIGKILL'));
   const timer = setTimeout(() => failed.abort(tooSlow()), OPEN_TIMEOUT_MS);
   try {
     await connectWhenReady(socket, failed.signal);

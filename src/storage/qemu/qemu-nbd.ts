@@ -58,7 +58,7 @@ export class QemuNbd implements Dialer {
   constructor(
     /** Asked for each start. Throws ESTALE if another image has taken this one's place. */
     private readonly findImage: () => Promise<QemuImage>,
-    /** The file, with its lock. A Ceph image has none. */
+    /** The file, with its lock. A Ceph image has none, nor has one behind a socket. */
     private readonly locked?: FileHandle,
   ) {}
 
@@ -68,11 +68,13 @@ export class QemuNbd implements Dialer {
     if (this.isAbandoned) throw new SdbcError('ESTALE', 'the image has been given up');
     const image = await this.findImage();
     const keeper = await this.startKeeper(image);
+    const letGo = (): void => void (keeper.connected && keeper.disconnect());
+    if (image.socket !== undefined) signal.addEventListener('abort', letGo);
     const report = await new Promise<KeeperReport>((resolve) => {
       const vanish = (): void => resolve({ code: 'EIO', message: 'the keeper of qemu-nbd ended early; try again' });
       keeper.once('message', resolve).once('disconnect', vanish).on('error', vanish);
-      keeper.send({ image } satisfies KeeperOrder, () => {});
-    });
+      keeper.send({ image } satisfies KeeperOrder, () => signal.aborted && image.socket !== undefined && letGo());
+    }).finally(() => signal.removeEventListener('abort', letGo));
     if ('code' in report) throw new SdbcError(report.code, report.message);
     const connection = await Connection.open({ endpoint: { path: report.socket }, exportName: '' }, signal);
     keeper.send('connected', () => {});
@@ -97,7 +99,8 @@ export class QemuNbd implements Dialer {
     if (keeper?.pid && keeper.exitCode === null && keeper.signalCode === null) signalGroup(keeper.pid, 'SIGKILL');
   }
 
-  private async startKeeper({ source, readOnly }: QemuImage): Promise<ChildProcess> {
+  private async startKeeper({ source, readOnly, socket }: QemuImage): Promise<ChildProcess> {
+    if (socket !== undefined) return this.spawnKeeper();
     const { path, keptByte, wantedByte } = signsOf(source);
     let kept: FileHandle | undefined;
     try {
@@ -106,20 +109,24 @@ export class QemuNbd implements Dialer {
       if (this.locked && !readOnly) await expectNoOtherQemu(source, kept);
       await lockByte((this.wanted = await open(path, 'r')).fd, wantedByte);
       await lockByte(kept.fd, keptByte);
-      // Its own process group, so that Ctrl-C does not end qemu-nbd before the cache has drained.
-      const keeper = startHelper(KEEPER, {
-        detached: true,
-        execArgv: ['--max-semi-space-size=1'],
-        stdio: ['ignore', 'ignore', 'ignore', 'ipc', kept.fd, this.locked?.fd ?? 'ignore'],
-      });
-      const exited = new Promise((resolve) => keeper.once('exit', resolve).on('error', resolve));
-      // A qemu-nbd that has lost its keeper is stopped, and then replaced like one that has crashed.
-      keeper.once('exit', (status) => status !== 0 && signalGroup(keeper.pid as number, 'SIGTERM'));
-      this.keeper = { process: keeper, exited };
-      return keeper;
+      return this.spawnKeeper(kept);
     } finally {
       await kept?.close();
     }
+  }
+
+  private spawnKeeper(kept?: FileHandle): ChildProcess {
+    // Its own process group, so that Ctrl-C does not end qemu-nbd before the cache has drained.
+    const keeper = startHelper(KEEPER, {
+      detached: true,
+      execArgv: ['--max-semi-space-size=1'],
+      stdio: ['ignore', 'ignore', 'ignore', 'ipc', kept?.fd ?? 'ignore', this.locked?.fd ?? 'ignore'],
+    });
+    const exited = new Promise((resolve) => keeper.once('exit', resolve).on('error', resolve));
+    // A qemu-nbd that has lost its keeper is stopped, and then replaced like one that has crashed.
+    keeper.once('exit', (status) => status !== 0 && signalGroup(keeper.pid as number, 'SIGTERM'));
+    this.keeper = { process: keeper, exited };
+    return keeper;
   }
 }
 

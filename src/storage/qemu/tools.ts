@@ -47,7 +47,7 @@ export function qemuWords(source: string, stderr: string): string {
   const line = stderr.split('\n').find((text) => /^qemu-\w+: /.test(text)) ?? stderr;
   const words = line
     .replace(/^qemu-\w+: /, '')
-    .replace(/^Failed to blk_new_open '.*?file\.locking=off': /, '')
+    .replace(/^Failed to blk_new_open 'json:.*?\}': /, '')
     .split(`'${source}': `)
     .pop() as string;
   return printable(Buffer.from(words.replace(`${source}: `, ''))) || 'nothing';
