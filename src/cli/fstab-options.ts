@@ -1,6 +1,7 @@
 // The options of an fstab line or of `-o`, as the words of `sdbc mount`.
 import { splitOptions } from '../fs/option-list.js';
 import { quote } from '../os/errors.js';
+import { withoutSecrets } from '../os/secrets.js';
 import { asUsage, type OptionSpec, UsageError } from './command.js';
 import { mountOptions } from './table.js';
 
@@ -22,6 +23,12 @@ export function expandOptionList(list: string, sloppy = false): { words: string[
     else if (name === 'sync') words.push('--hint=wrthru');
     else if (name !== 'options' && Object.hasOwn(mountOptions, name)) words.push(optionWord(name, value));
     else if (!IGNORED.test(name) && !sloppy) {
+      // It may be the rest of a password or a query.
+      if (withoutSecrets(list) !== list) {
+        throw new UsageError(
+          'an option is unknown; see "sdbc mount --help", and put a URL with a comma in double quotes',
+        );
+      }
       throw new UsageError(`${quote(name)} is not a mount option; use those of "sdbc mount --help", without the --`);
     }
   }

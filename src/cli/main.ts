@@ -4,6 +4,7 @@ import { UsageError } from './command.js';
 import { describeFailure } from './failures.js';
 import { isAtLeast, manifest } from './manifest.js';
 import { printError, printLine } from './output.js';
+import { anchorFileVariables, hideSecretArguments } from './process-setup.js';
 import { programs } from './programs.js';
 
 interface ExitStatus {
@@ -42,6 +43,8 @@ async function dispatch(args: readonly string[]): Promise<void> {
 }
 
 export function main(args: readonly string[]): Promise<void> {
+  hideSecretArguments();
+  anchorFileVariables();
   if (args[0] === 'mount' && !args.includes('--foreground') && !args.includes('-f')) prepareSupervisor();
   return runProgram(() => dispatch(args), { failed: 1, usage: 2 }).finally(discardPreparedSupervisor);
 }

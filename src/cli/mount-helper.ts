@@ -1,18 +1,20 @@
 // What mount(8) and umount(8) run for this type of filesystem. The first argument is the name that it was called by.
 import { parseArgs } from 'node:util';
 import { readStatus } from '../daemon/client.js';
-import type { MountConfig } from '../daemon/config.js';
+import { choicesInForce, type MountConfig } from '../daemon/config.js';
 import { mountInBackground } from '../daemon/launch.js';
 import { StillHeld, unmountAndWait } from '../daemon/unmount.js';
 import { codeOf } from '../os/errors.js';
 import { findMount, resolveMountpoint, unmount } from '../os/mount.js';
 import { defaultStateDir } from '../os/state-dir.js';
+import { isRemote } from '../storage/kinds.js';
 import { UsageError } from './command.js';
 import { mountWords } from './fstab-options.js';
 import { runProgram } from './main.js';
 import { mountConfig, type MountInvocation } from './mount-config.js';
 import { printLine } from './output.js';
 import { parseCommandLine } from './parse.js';
+import { anchorFileVariables, hideSecretArguments } from './process-setup.js';
 import { withProgress } from './progress.js';
 
 /** Those of mount(8). */
@@ -44,9 +46,9 @@ async function isMountedAlready(config: MountConfig): Promise<boolean> {
     if (!disk) return false;
     // A server of the first release does not tell the format.
     const { format: served } = disk as Partial<typeof disk>;
-    const { readOnly, format = served } = { ...config, ...choices };
-    // Some images in a format can only be read, whatever was asked for.
-    const mayBeReadOnly = readOnly || (served ?? 'raw') !== 'raw';
+    const { readOnly, format = served } = choicesInForce(config, choices);
+    // Some images, in a format or on a server, can only be read, whatever was asked for.
+    const mayBeReadOnly = readOnly || isRemote(path) || (served ?? 'raw') !== 'raw';
     return (served ?? format) === format && (disk.readOnly ? mayBeReadOnly : !readOnly);
   });
 }
@@ -80,5 +82,7 @@ async function unmountHelper(args: string[]): Promise<void> {
   }
 }
 
+hideSecretArguments();
+anchorFileVariables();
 const [calledAs, ...args] = process.argv.slice(2);
 await runProgram(() => (calledAs.startsWith('umount') ? unmountHelper(args) : mountHelper(args)), EXIT_STATUS);

@@ -1,6 +1,7 @@
 import type { FileAccess } from '../fs/disk-file.js';
 import type { ImageArgument } from '../fs/image-argument.js';
 import type { ImageFormat } from '../storage/qemu/formats.js';
+import type { ImageChoices } from '../storage/storage.js';
 import type { Endpoint } from '../mirror/tls.js';
 import type { CacheDirectory } from '../recovery/options.js';
 
@@ -28,6 +29,8 @@ export interface MountConfig {
   readonly format?: ImageFormat;
   readonly keyFile?: string;
   readonly readOnly: boolean;
+  readonly offline?: boolean;
+  readonly snapshot?: boolean;
   readonly partitions?: boolean;
   readonly access?: FileAccess;
   readonly allowOther: boolean;
@@ -48,4 +51,16 @@ export interface MountConfig {
   readonly logLevel: LogLevel;
   /** Without one, logs go to stderr in the foreground and to the state directory otherwise. */
   readonly logFile?: string;
+}
+
+/** An image's own choices, over those that the mount has made for every disk. */
+export function choicesInForce(config: MountConfig, own: ImageChoices = {}): ImageChoices & { readOnly: boolean } {
+  return {
+    ...own,
+    format: own.format ?? config.format,
+    keyFile: own.keyFile ?? config.keyFile,
+    readOnly: config.readOnly || own.readOnly === true,
+    offline: config.offline || own.offline,
+    snapshot: config.snapshot || own.snapshot,
+  };
 }

@@ -7,7 +7,7 @@ import { linkTarget } from '../os/mount-table.js';
 import { lastNameIn } from '../os/paths.js';
 import { imageStorage } from '../storage/image-storage.js';
 import type { LockShare, Storage } from '../storage/storage.js';
-import type { MountConfig } from './config.js';
+import { choicesInForce, type MountConfig } from './config.js';
 import type { SupervisorLink } from './supervisor-link.js';
 import { wayIntoMount } from './way-into-mount.js';
 
@@ -34,11 +34,10 @@ export class MountStorage {
 
   storageFor({ path, choices = {} }: ImageArgument, faults: FaultRules | undefined, earlierIdentity?: string): Storage {
     const { config, notice } = this;
-    const { sectorBytes, dmaMaxBytes } = config;
-    const { format = config.format, keyFile = config.keyFile } = choices;
-    const readOnly = config.readOnly || choices.readOnly === true;
+    const { sectorBytes, dmaMaxBytes, cacheDir, stateDir } = config;
     const image: Storage = imageStorage(path, {
-      ...{ readOnly, sectorBytes, dmaMaxBytes, faults, format, keyFile, earlierIdentity, notice },
+      ...choicesInForce(config, choices),
+      ...{ sectorBytes, dmaMaxBytes, cacheDir, stateDir, faults, earlierIdentity, notice },
       locate: () => this.kept.get(path)?.path ?? path,
       lockShare: this.lockShareFor(path, () => image.readOnly),
       checkDependency: (file) => this.expectOutside(path, file),
@@ -63,6 +62,7 @@ export class MountStorage {
         isConnected = true;
         return device;
       },
+      renew: (url) => image.renew?.(url),
       close: async () => image.close?.(),
       hasKeptLock: () => this.kept.has(path),
       disconnected: () => {

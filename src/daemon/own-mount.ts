@@ -4,16 +4,24 @@ import { tmpdir } from 'node:os';
 import { isAbsolute } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { placesFor } from '../cache/store/place.js';
-import { localPathOf } from '../storage/kinds.js';
+import { isRemote, localPathOf } from '../storage/kinds.js';
+import { FILE_VARIABLES } from '../os/environment.js';
 import { quote, SdbcError } from '../os/errors.js';
 import { resolveMountpoint } from '../os/mount.js';
 import { resolvesInto } from '../os/paths.js';
+import type { ImageChoices } from '../storage/storage.js';
 import type { MountConfig } from './config.js';
 import { isInside } from './mountpoint.js';
 
 /** The variables that send the loader, libc, Node.js, qemu or Ceph to a file. */
 const SEARCHED =
   /^(?:PATH|HOME|TMPDIR|TMP|TEMP|TZ|TZDIR|LOCPATH|NLSPATH|GCONV_PATH)$|^(?:LD|DYLD|NODE|OPENSSL|SSL|GNUTLS|QEMU|CEPH|XDG)_/;
+
+const CHOSEN_FILES = [
+  ['keyFile', 'a key file'],
+  ['headerFile', 'a header file'],
+  ['overlay', 'an overlay'],
+] as const;
 
 /** Not path.resolve, which would cancel `mountpoint/..` although the kernel walks it. */
 const from = (directory: string, path: string): string => (isAbsolute(path) ? path : `${directory}/${path}`);
@@ -27,11 +35,16 @@ export async function refuseHiddenPaths(config: MountConfig): Promise<void> {
   for (const path of config.images.flatMap((image) => localPathOf(image.path) ?? [])) {
     if (isInside(resolveMountpoint(path), mountpoint)) refuse(path, 'an image');
   }
-  for (const path of new Set([config.keyFile, ...config.images.map(({ choices }) => choices?.keyFile)])) {
-    if (path !== undefined && (await resolvesInto(path, mountpoint))) refuse(path, 'a key file');
+  const chosen: ImageChoices[] = [config, ...config.images.map(({ choices = {} }) => choices)];
+  for (const [key, what] of CHOSEN_FILES) {
+    for (const path of new Set(chosen.map((choices) => choices[key]))) {
+      if (path !== undefined && (await resolvesInto(path, mountpoint))) refuse(path, what);
+    }
   }
+  const variables = config.images.some(({ path }) => isRemote(path)) ? FILE_VARIABLES : [];
   const fence = config.pair?.fence;
   const needed = {
+    ...Object.fromEntries(variables.map((name) => [`which ${name} names`, process.env[name] || undefined])),
     'the state directory': stateDir,
     'the cache directory': config.cacheDir?.path,
     'the log': config.logFile,

@@ -5,7 +5,7 @@ import { Pair } from '../mirror/pair.js';
 import { sharedRecordFileFor } from '../mirror/record.js';
 import { formatEndpoint, isLoopback, nodeName, TlsNetwork } from '../mirror/tls.js';
 import type { MountConfig, PairConfig } from './config.js';
-import { usersEnvironment } from './spawn.js';
+import { usersEnvironment } from '../os/environment.js';
 
 export type PairMaker = (node: CacheNode, reporter: Reporter, onChanged: () => void) => Pair;
 

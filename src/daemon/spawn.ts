@@ -1,10 +1,9 @@
-// Starts sdbc's own processes. This imports nothing of ours, so that a command can call it before it has loaded the rest.
+// Starts sdbc's own processes. This imports little, so that a command can call it before it has loaded the rest.
 import { fork, type ChildProcess, type ForkOptions } from 'node:child_process';
+import { ORIGINALS_VARIABLE, usersEnvironment } from '../os/environment.js';
 
-/** Node spends half of its start-up on these certificates, and the link of a pair uses none. */
+/** Node spends half of its start-up on these certificates, and the one client that needs them reads them itself. */
 const UNUSED_VARIABLE = 'NODE_EXTRA_CA_CERTS';
-/** Carries the user's own values of the variables that we change, as JSON pairs. */
-const ORIGINALS_VARIABLE = 'SDBC_ORIGINAL_ENVIRONMENT';
 
 let spare: ChildProcess | undefined;
 
@@ -18,14 +17,6 @@ export function forkOwn(name: 'supervisor' | 'server', options: ForkOptions): Ch
   const originals = Object.keys(changes).map((variable) => [variable, users[variable]]);
   const env = { ...users, ...changes, [ORIGINALS_VARIABLE]: JSON.stringify(originals) };
   return fork(programOf(name), [], { cwd: '/', ...options, env });
-}
-
-/** The environment as `sdbc mount` found it, for a command of the user's. */
-export function usersEnvironment(): NodeJS.ProcessEnv {
-  const { [ORIGINALS_VARIABLE]: originals = '[]', ...env } = process.env;
-  for (const [variable, value] of JSON.parse(originals) as [string, string | null][])
-    env[variable] = value ?? undefined;
-  return env;
 }
 
 function forkSupervisor(): ChildProcess {

@@ -19,8 +19,8 @@ export interface ImageArgument {
 export function parseImageArgument(text: string, baseDir?: string): ImageArgument {
   const [, given, path] = isRemote(text) ? [text, undefined, text] : (/^(?:([^/=]*)=)?(.*)$/s.exec(text) as string[]);
   if (path === '') throw invalid(`${quote(text)} names no image; write PATH or NAME=PATH`);
-  const { name, location } = kindOf(path).parse(path, baseDir);
-  return { name: checkName(given ?? name), path: location };
+  const { name, location, url } = kindOf(path).parse(path, baseDir);
+  return { name: checkName(given ?? name), path: location, ...(url !== undefined && { choices: { url } }) };
 }
 
 function checkName(name: string): string {

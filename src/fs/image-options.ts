@@ -10,6 +10,8 @@ export interface ImageOption {
   readonly value?: string;
   readonly choices?: readonly string[];
   readonly respell?: (word: string) => string;
+  /** Given without a name, it holds for the images beside it, and for none that is opened later. */
+  readonly isNotInherited?: true;
 }
 
 export const imageOptions = {
@@ -25,5 +27,30 @@ export const imageOptions = {
   exclusive: {
     perImage: 'exclusive',
     summary: 'Promise that only mounts with this cache directory write every image, or disk NAME',
+  },
+  'header-file': {
+    perImage: 'headerFile',
+    value: 'FILE',
+    isNotInherited: true,
+    summary: 'Holds HTTP headers, such as a bearer token, for every image, or for disk NAME',
+  },
+  'allow-backing': {
+    perImage: 'allowBacking',
+    isNotInherited: true,
+    summary: 'Let every HTTP or S3 image, or disk NAME, name a backing or data file',
+  },
+  offline: {
+    perImage: 'offline',
+    summary: 'Read every HTTP or S3 image, or disk NAME, from the cache directory alone',
+  },
+  overlay: {
+    perImage: 'overlay',
+    value: 'FILE',
+    isNotInherited: true,
+    summary: 'A qcow2 file, made if it is missing, that takes the writes to the one image, or to disk NAME',
+  },
+  snapshot: {
+    perImage: 'snapshot',
+    summary: 'Keep the writes to every disk, or to disk NAME, only until the mount ends',
   },
 } as const satisfies Record<string, ImageOption>;

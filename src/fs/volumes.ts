@@ -21,7 +21,7 @@ export interface Volume {
   readonly name: string;
   /** Never used twice in one mount, so that a file left open cannot reach another disk. Node ids derive from it. */
   readonly serial: number;
-  readonly choices: ImageChoices | undefined;
+  choices: ImageChoices | undefined;
   readonly disk: Disk;
   readonly file: DiskFile;
   /** Only with `--partitions`. */
@@ -149,7 +149,7 @@ export class Volumes {
     this.opening.add(name);
     try {
       const namesake = this.byName.get(name);
-      if (namesake?.disk.storage.path === path && isRemote(path)) return namesake;
+      if (namesake?.disk.storage.path === path && isRemote(path)) return await this.renew(namesake, choices?.url);
       const { storage, faults } = this.storageFor(image, namesake?.disk.info.identity);
       if (namesake && !isOneImage(namesake.disk.info, await storage.describe().finally(() => storage.close?.())))
         throw taken();
@@ -236,6 +236,14 @@ export class Volumes {
       if (this.unshared.has(volume)) await this.options.peer?.share(name, disk);
       this.unshared.delete(volume);
     });
+  }
+
+  private async renew(volume: Volume, url: string | undefined): Promise<Volume> {
+    if (url === undefined) return volume;
+    volume.disk.storage.renew?.(url);
+    volume.choices = { ...volume.choices, url };
+    await this.sd.node.recordState?.();
+    return volume;
   }
 
   private startDrop(volume: Volume): void {

@@ -7,6 +7,7 @@ import { type ImageArgument, parseImageArgument } from '../fs/image-argument.js'
 import { makePair } from '../mirror/library.js';
 import { quote, SdbcError, toSdbcError } from '../os/errors.js';
 import { resolveMountpoint } from '../os/mount.js';
+import { choicesIn, refuseOverlay } from '../storage/choices.js';
 import { customStorage, isCustom } from '../storage/custom.js';
 import type { Storage } from '../storage/storage.js';
 import { addressOf, isUrl } from '../storage/url.js';
@@ -21,11 +22,15 @@ export async function mountInProgram(disks: readonly MountDisk[], at: string, op
   // libfuse's bindings serve one mount in a process, and then keep that process from ending.
   if (process.platform !== 'linux') throw new SdbcError('ENOTSUP', 'mount() needs Linux; run "sdbc mount" here');
   const { onNotice, pair, staleData, ...cache } = checkOptions(options);
-  const { readOnly = false, partitions = false, allowOther = false } = options;
+  const { readOnly = false, partitions = false, allowOther = false, offline, snapshot } = options;
+  if ((options as Partial<MountImage>).overlay !== undefined) {
+    throw new SdbcError('EINVAL', 'an overlay belongs to one image; give that as { path, overlay }');
+  }
 
   const custom = new Map<string, Storage>();
   const images = disks.map((disk: MountDisk): ImageArgument => {
     if (!isCustom(disk)) return imageArgument(typeof disk === 'string' || isUrl(disk) ? { path: disk } : disk);
+    refuseOverlay(disk.name, { snapshot, ...disk });
     custom.set(disk.name, customStorage(disk, readOnly));
     return { name: checkName(disk.name), path: disk.name };
   });
@@ -33,7 +38,7 @@ export async function mountInProgram(disks: readonly MountDisk[], at: string, op
   if (twice) throw new SdbcError('EEXIST', `two disks are named ${quote(twice.name)}; give each a name of its own`);
 
   const config: MountConfig = {
-    ...{ ...cache, images, readOnly, partitions, allowOther },
+    ...{ ...cache, images, readOnly, partitions, allowOther, offline, snapshot },
     ...{ hints: 0, transport: 'kernel', poll: true, faults: false, logLevel: 'info' },
     mountpoint: resolveMountpoint(at),
     generationDir: pair?.generationDir && resolve(pair.generationDir),
@@ -50,8 +55,8 @@ export async function mountInProgram(disks: readonly MountDisk[], at: string, op
 
 function imageArgument(image: MountImage): ImageArgument {
   const address = addressOf(image?.path);
-  const { name = address.name, readOnly, format, keyFile, exclusive } = image;
-  const choices = { readOnly, format, exclusive, keyFile: keyFile && resolve(keyFile) };
+  const { name = address.name, exclusive } = image;
+  const choices = { ...choicesIn(image, address.url), exclusive };
   return { name: checkName(name), path: address.location, choices };
 }
 

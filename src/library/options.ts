@@ -42,6 +42,10 @@ export type MountDisk = string | UrlLike | MountImage | CustomDisk;
 export interface MountOptions extends SdOptions {
   /** For every disk. */
   readonly readOnly?: boolean;
+  /** For every disk. */
+  readonly offline?: boolean;
+  /** For every disk. */
+  readonly snapshot?: boolean;
   /** Whether each disk's partitions are files too. */
   readonly partitions?: boolean;
   /** Lets other users in, as far as each file's mode allows. */

@@ -1,6 +1,7 @@
 import { constants } from 'node:os';
 import { getSystemErrorMap } from 'node:util';
 import type { ErrnoCode } from './portable-types.js';
+import { withoutSecrets } from './secrets.js';
 
 export type { ErrnoCode };
 
@@ -45,9 +46,9 @@ export function describeErrno(code: ErrnoCode): string {
   return getSystemErrorMap().get(-errnoNumber(code))?.[1] ?? code;
 }
 
-/** Users' text as it appears in a message: quoted, and on one line whatever it holds. */
+/** Users' text as it appears in a message: quoted, on one line whatever it holds, and without a URL's secrets. */
 export function quote(text: string): string {
-  return JSON.stringify(text);
+  return JSON.stringify(withoutSecrets(text));
 }
 
 /** Users' text as a part of a command that a message suggests. */

@@ -40,6 +40,7 @@ export function createNode(options: NodeOptions): CacheNode {
   const moduleName = cache.inheritance.size > 0 ? 'cache' : (options.module ?? 'cache');
   const sd = new SdLayer(node, new Descriptors(node, { cache, direct: directModule }, moduleName, recovery));
   sd.notice = (line) => reporter.notice(line);
+  sd.directories = { cacheDir: options.cacheDir, stateDir: options.places.stateDir };
 
   own?.grow(
     () => cache.arena.space.wake(),

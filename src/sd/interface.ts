@@ -54,6 +54,16 @@ export interface OpenOptions {
   readonly format?: ImageFormat;
   /** Holds the passphrase of an encrypted image. */
   readonly keyFile?: string;
+  /** Holds headers for each request to the image's web server, one `Name: value` to a line. */
+  readonly headerFile?: string;
+  /** Lets an image on a web server or in an object store name a backing or data file. */
+  readonly allowBacking?: boolean;
+  /** Reads such an image from `cacheDir` alone. What is missing there is an error. */
+  readonly offline?: boolean;
+  /** A qcow2 file that takes the writes, while the image is only read. It is made if it is missing. */
+  readonly overlay?: string;
+  /** As `overlay`, but the writes are dropped in the end. */
+  readonly snapshot?: boolean;
 }
 
 export interface Sd {

@@ -1,8 +1,9 @@
-import { resolve } from 'node:path';
 import { SdbcError } from '../os/errors.js';
 import type { UrlLike } from '../os/portable-types.js';
+import { choicesIn, refuseOverlay } from '../storage/choices.js';
 import { customStorage, isCustom } from '../storage/custom.js';
 import { imageStorage } from '../storage/image-storage.js';
+import type { Storage, StorageOptions } from '../storage/storage.js';
 import { addressOf } from '../storage/url.js';
 import { blockOf, type FbaRange } from './blocks.js';
 import * as buffers from './buffers.js';
@@ -33,31 +34,37 @@ const SHUTDOWN_PATIENCE_MS = 15_000;
 export class SdLayer implements Sd {
   partner: Partner | undefined;
   notice: ((line: string) => void) | undefined;
+  directories: Pick<StorageOptions, 'cacheDir' | 'stateDir'> = { stateDir: undefined };
 
   constructor(
     readonly node: NodeState,
     readonly descriptors: Descriptors,
   ) {}
 
-  async open(
-    disk: string | UrlLike | CustomDisk,
-    { readOnly = false, format, keyFile }: OpenOptions = {},
-  ): Promise<number> {
-    const storage = isCustom(disk)
-      ? customStorage(disk, readOnly)
-      : imageStorage(addressOf(disk).location, {
-          readOnly,
-          format,
-          keyFile: keyFile && resolve(keyFile),
-          notice: this.notice,
-          clock: this.node.clock,
-        });
+  async open(disk: string | UrlLike | CustomDisk, options: OpenOptions = {}): Promise<number> {
+    const { readOnly = false } = options;
+    if (isCustom(disk)) {
+      refuseOverlay(disk.name, options);
+      return (await this.openStorage(customStorage(disk, readOnly))).cd;
+    }
+    const { location, url } = addressOf(disk);
+    const storage = imageStorage(location, {
+      ...choicesIn(options, url),
+      ...this.directories,
+      ...{ readOnly, notice: this.notice, clock: this.node.clock },
+    });
+    const opened = await this.openStorage(storage);
+    if (url !== undefined && opened.storage.path === location) opened.storage.renew?.(url);
+    return opened.cd;
+  }
+
+  private async openStorage(storage: Storage): Promise<Disk> {
     const opened = await this.descriptors.open(storage);
     await this.partner?.opened(opened).catch(async (error) => {
       if (opened.storage === storage) await this.descriptors.close(opened);
       throw error;
     });
-    return opened.cd;
+    return opened;
   }
 
   async close(cd: number): Promise<void> {

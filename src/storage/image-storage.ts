@@ -1,6 +1,7 @@
 // From an image's location to what a descriptor stands for.
 import { attachMedium } from '../hba/attach-medium.js';
 import { quote, SdbcError } from '../os/errors.js';
+import { checkChoices } from './choices.js';
 import { kindOf } from './kinds.js';
 import { IMAGE_FORMATS, respellFormat } from './qemu/formats.js';
 import type { Storage, StorageOptions } from './storage.js';
@@ -11,13 +12,16 @@ export function imageStorage(location: string, options: StorageOptions): Storage
   if (word !== undefined && format === undefined) {
     throw new SdbcError('EINVAL', `${quote(word)} is not a format; give one of ${IMAGE_FORMATS.join(', ')}`);
   }
-  const source = kindOf(location).source(location, { ...options, format });
+  checkChoices(location, options);
+  let renewed: string | undefined;
+  const source = kindOf(location).source(location, { ...options, format, renewedUrl: () => renewed });
   return {
     path: location,
     get readOnly() {
       return source.readOnly;
     },
     describe: () => source.describe(),
+    renew: (url) => void (renewed = url),
     close: async () => source.close?.(),
     connect: async (how = {}) => attachMedium(await source.open(how), options),
   };

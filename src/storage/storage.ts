@@ -3,6 +3,7 @@ import type { AdapterOptions } from '../hba/attach-medium.js';
 import type { Medium } from '../hba/medium.js';
 import type { SdbcError } from '../os/errors.js';
 import type { BlockDevice } from '../scsi/block-device.js';
+import type { Counters } from './cache-dir/chunk-store.js';
 import type { ImageFormat } from './qemu/formats.js';
 
 export interface StorageInfo {
@@ -22,6 +23,10 @@ export interface StorageInfo {
   readonly hasLooseTimes?: boolean;
   /** A file's device and inode numbers. They tell two files apart only while both are there. */
   readonly fileKey?: string;
+  /** Whether its bytes already come through the cache directory. */
+  readonly isCachedBeneath?: boolean;
+  /** Whether its identity names its version, so that it needs no witnesses. */
+  readonly isImmutable?: boolean;
 }
 
 /** Reads whole 4 KiB blocks, past every cache of ours. */
@@ -40,6 +45,7 @@ export interface ImageGuard {
 export interface ConnectOptions {
   readonly despiteLock?: boolean;
   readonly guard?: ImageGuard;
+  readonly stats?: Counters;
 }
 
 /** What a descriptor stands for, attached or not. */
@@ -54,6 +60,8 @@ export interface Storage {
   connect(options?: ConnectOptions): Promise<BlockDevice>;
   /** Whether `connect` will use a lock that was kept over a restart, and so will not look for other holders. */
   hasKeptLock?(): boolean;
+  /** Takes the same image's address with another signature or password. */
+  renew?(url: string): void;
   /** The device has been closed. */
   disconnected?(): Promise<void>;
   /** Lets go of what `describe` has kept for a `connect` that is not coming. Both still work afterwards. */
@@ -77,9 +85,25 @@ export interface ImageChoices {
   readonly keyFile?: string;
   /** Promises that only mounts with this cache directory write it. */
   readonly exclusive?: boolean;
+  /** The whole address, with the secrets that its location leaves out. It is never shown, logged or stored. */
+  readonly url?: string;
+  /** Holds headers for each request to a web server. */
+  readonly headerFile?: string;
+  /** Whether a remote image may name a backing or data file. */
+  readonly allowBacking?: boolean;
+  /** Whether a remote image is read from the cache directory alone. */
+  readonly offline?: boolean;
+  /** The qcow2 file that takes the writes, in place of the image. */
+  readonly overlay?: string;
+  /** Whether writes go to an overlay that ends with the mount. */
+  readonly snapshot?: boolean;
 }
 
 export interface StorageOptions extends AdapterOptions, Omit<ImageChoices, 'readOnly' | 'exclusive'> {
+  readonly cacheDir?: { readonly path: string; readonly sizeBytes?: number };
+  readonly stateDir: string | undefined;
+  /** What has taken the place of `url`, if anything. */
+  readonly renewedUrl?: () => string | undefined;
   /** Hears what the user would want to know of the image, such as why it is read-only. */
   readonly notice?: (line: string) => void;
   /** What the disk was before. If that file is still there it keeps its format, whatever its guest has written. */
@@ -103,8 +127,10 @@ export interface Source {
 }
 
 export interface Address {
-  /** Means the same in any directory. */
+  /** Means the same in any directory, and holds no secret. */
   readonly location: string;
+  /** As in ImageChoices. */
+  readonly url?: string;
   /** What suits its disk. */
   readonly name: string;
 }

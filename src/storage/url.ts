@@ -24,7 +24,10 @@ export function addressOf(image: string | UrlLike): Address {
 function textOf({ href, protocol }: UrlLike): string {
   if (protocol !== 'file:') {
     if (isRemote(href)) return href;
-    throw new SdbcError('EINVAL', `sdbc opens no ${quote(protocol)} URL; give a file: or nbd: URL, or a path`);
+    throw new SdbcError(
+      'EINVAL',
+      `sdbc opens no ${quote(protocol)} URL; give a file:, nbd:, http:, https: or s3: URL, or a path`,
+    );
   }
   // Dropping it would open another file than was meant.
   if (/[?#]/.test(href)) {

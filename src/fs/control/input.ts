@@ -1,5 +1,6 @@
 // What people write to control files, and how it is read.
 import { quote, SdbcError } from '../../os/errors.js';
+import { withoutSecrets } from '../../os/secrets.js';
 import { parseSize } from '../../os/size.js';
 import type { FbaRange } from '../../sd/blocks.js';
 import { FORCED_WRTHRU, NOCACHE, WRTHRU } from '../../sd/flags.js';
@@ -24,7 +25,8 @@ export function decodeInput(bytes: Uint8Array): string {
   }
 }
 
-export function nonsense(text: string, expected: string): SdbcError {
+export function nonsense(given: string, expected: string): SdbcError {
+  const text = withoutSecrets(given);
   const shown = text.length > QUOTED_CHARACTERS ? `${text.slice(0, QUOTED_CHARACTERS)}…` : text;
   return new SdbcError('EINVAL', `${quote(shown)} is not understood; write ${expected}`);
 }

@@ -1,4 +1,5 @@
 import { quote, SdbcError } from '../../os/errors.js';
+import { withoutSecrets } from '../../os/secrets.js';
 import { FORCED_WRTHRU, NOCACHE, WRTHRU } from '../../sd/flags.js';
 import type { Volume, Volumes } from '../volumes.js';
 import type { ControlFile, Mount } from './file.js';
@@ -64,7 +65,7 @@ function chosen(volumes: Volumes, text: string): Volume {
   if (volume) return volume;
   throw new SdbcError(
     'ENOENT',
-    `no disk has the name or descriptor ${quote(text.slice(0, 255))}; see the devices file`,
+    `no disk has the name or descriptor ${quote(withoutSecrets(text).slice(0, 255))}; see the devices file`,
   );
 }
 

@@ -22,7 +22,8 @@ const isImage = (text: string): boolean => isAbsolute(text) || isRemote(text);
 export function parseOpenRequest(text: string): ImageArgument {
   const [, list, image] = /^options=(?=[a-z])((?:"[^"]*"|[^\s"])+)\s+(.*)$/is.exec(text) ?? [];
   if (list === undefined || isImage(list)) return parseImage(text);
-  return { ...parseImage(image), choices: Object.fromEntries(splitOptions(list).map(parseChoice)) };
+  const parsed = parseImage(image);
+  return { ...parsed, choices: { ...parsed.choices, ...Object.fromEntries(splitOptions(list).map(parseChoice)) } };
 }
 
 function parseImage(text: string): ImageArgument {
