@@ -6,7 +6,7 @@ import type { Disk } from '../sd/disk.js';
 import { TransferBuilder } from '../sd/transfers.js';
 import type { Arena } from './arena.js';
 import { NO_SLOT } from './block-table.js';
-import type { LinkMeter } from './link-meter.js';
+import type { LinkMeter } from '../storage/link-meter.js';
 import type { Reader } from './reader.js';
 import type { Account } from './space.js';
 

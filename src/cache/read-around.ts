@@ -1,7 +1,7 @@
 // A far disk's link is idle while a miss waits for its reply, so the blocks around the miss come almost free. They are
 // fetched for as long as reads keep landing near one another.
 import type { EarlyReads } from './early-reads.js';
-import type { LinkMeter } from './link-meter.js';
+import type { LinkMeter } from '../storage/link-meter.js';
 import { GUESSED_SHARE } from './replacement.js';
 import type { Space } from './space.js';
 

@@ -1,7 +1,7 @@
 import { BLOCK_FBAS, blockOf } from '../sd/blocks.js';
 import type { Arena } from './arena.js';
 import type { EarlyReads } from './early-reads.js';
-import type { LinkMeter } from './link-meter.js';
+import type { LinkMeter } from '../storage/link-meter.js';
 import type { Stream, Streams } from './streams.js';
 
 /**

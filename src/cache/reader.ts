@@ -8,7 +8,7 @@ import type { Handle } from '../sd/handle.js';
 import { forEachConcurrently, TransferBuilder, type Transfer } from '../sd/transfers.js';
 import type { Arena } from './arena.js';
 import { NO_SLOT, type Slot } from './block-table.js';
-import type { LinkMeter } from './link-meter.js';
+import type { LinkMeter } from '../storage/link-meter.js';
 import { NO_PAGE } from './page-pool.js';
 import type { Access } from './replacement.js';
 import type { Account } from './space.js';

@@ -5,7 +5,7 @@ import type { Handle } from '../sd/handle.js';
 import type { Awaitable } from '../sd/interface.js';
 import type { Arena } from './arena.js';
 import { EarlyReads } from './early-reads.js';
-import { LinkMeter } from './link-meter.js';
+import { LinkMeter } from '../storage/link-meter.js';
 import { Prefetcher } from './prefetch.js';
 import { ReadAround } from './read-around.js';
 import { Readahead } from './readahead.js';

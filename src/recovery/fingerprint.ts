@@ -70,6 +70,7 @@ export class FingerprintKeeper {
 
   /** Does not wait long for a disk that is slow. */
   async readWitnesses(): Promise<void> {
+    if (this.info.isImmutable) return;
     await waitAtMost(this.disk.node.clock, WITNESS_PATIENCE_MS, this.witnesses.renew(false));
   }
 

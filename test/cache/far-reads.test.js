@@ -1,6 +1,6 @@
 // What is fetched beside what was asked for. Times are simulated, so they are exact.
 import { describe, expect, test } from 'vitest';
-import { LinkMeter } from '../../src/cache/link-meter.js';
+import { LinkMeter } from '../../src/storage/link-meter.js';
 import { NOCACHE } from '../../src/sd/flags.js';
 import { Chance, World } from '../sim/world.js';
 import { MIB } from '../support/bytes.js';

@@ -2,18 +2,35 @@
 import { dirname } from 'node:path';
 import { waitAtMost } from '../../os/clock.js';
 import { codeOf, messageOf, quote, SdbcError } from '../../os/errors.js';
+import type { Disk } from '../../sd/disk.js';
 import type { CacheDirectory } from '../options.js';
-import type { Layer, OpenLayer } from './layer.js';
+import type { Layer, LayerContext, OpenLayer } from './layer.js';
 import { type Mark, Marks } from './marks.js';
+import { readThrough } from './read-through.js';
 
 const OPEN_PATIENCE_MS = 5000;
 
 /** A cache has a mark only if its image has a version, or was promised to it. */
 const directoryOf = ({ path }: Mark): CacheDirectory => ({ path: dirname(dirname(path)), exclusive: true });
 
+/** The storage has its own part of the directory, which reading fills. */
+function fillingBeneath({ disk, beneath }: LayerContext): Layer {
+  const setPrefetch = (prefetch: Disk['prefetchBeneath']): Promise<void> => {
+    disk.prefetchBeneath = prefetch;
+    return Promise.resolve();
+  };
+  return {
+    device: beneath,
+    start: () => setPrefetch((fba, lengthFbas) => readThrough(beneath, fba, lengthFbas)),
+    stop: () => setPrefetch(undefined),
+    close: () => Promise.resolve(),
+  };
+}
+
 export const openCacheDirectory: OpenLayer = async (context) => {
   const { disk, options, files } = context;
   const { onlyRecovers, places, reporter } = options;
+  if (disk.info.isCachedBeneath) return options.cacheDir && fillingBeneath(context);
   const isWriter = !disk.storage.readOnly;
   if (!options.cacheDir && !isWriter) return undefined;
   const marks = new Marks(files, places.stateDir, 'cache');

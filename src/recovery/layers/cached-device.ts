@@ -1,12 +1,8 @@
-import { MIB } from '../../os/size.js';
 import { type BlockDevice, FBA_BYTES, type Segments } from '../../scsi/block-device.js';
 import { ForwardingDevice } from '../../scsi/forwarding-device.js';
 import { lengthOf } from '../../scsi/segments.js';
-import { BLOCK_FBAS } from '../../sd/blocks.js';
 import type { ChunkStore, Fetch } from '../../storage/cache-dir/chunk-store.js';
-
-const PREFETCH_FBAS = MIB / FBA_BYTES;
-const PREFETCHES_AT_ONCE = 8;
+import { readThrough } from './read-through.js';
 
 export interface ChangeGuard {
   aroundChange(
@@ -58,18 +54,7 @@ export class CachedDevice extends ForwardingDevice {
 
   /** Goes at the directory's pace, so that no fill is dropped. */
   async prefetch(fba: number, lengthFbas: number): Promise<void> {
-    const endFba = Math.ceil((fba + lengthFbas) / BLOCK_FBAS) * BLOCK_FBAS;
-    let nextFba = fba - (fba % BLOCK_FBAS);
-    const work = async (): Promise<void> => {
-      const memory = new Uint8Array(PREFETCH_FBAS * FBA_BYTES);
-      while (nextFba < endFba && this.chunks.takesFills) {
-        const fromFba = nextFba;
-        nextFba = Math.min(endFba, fromFba + PREFETCH_FBAS);
-        await this.read(fromFba, [memory.subarray(0, (nextFba - fromFba) * FBA_BYTES)]);
-        await this.chunks.filled();
-      }
-    };
-    await Promise.all(Array.from({ length: PREFETCHES_AT_ONCE }, work)).finally(() => (nextFba = endFba));
+    await readThrough(this, fba, lengthFbas, () => this.chunks.filled().then(() => this.chunks.takesFills));
     void this.chunks.flush();
     await this.chunks.filled();
   }

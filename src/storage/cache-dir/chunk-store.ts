@@ -32,6 +32,8 @@ export interface Counters {
 
 export interface StoreUser {
   readonly stats: Counters;
+  /** There is no image to turn to, so a slow directory is waited for. */
+  readonly isOnlySource?: boolean;
   imageBytes(): number;
   /** Whether what the image gives of this segment can be relied on to stay. */
   mayFill(index: number): boolean;
@@ -69,6 +71,11 @@ export class ChunkStore {
 
   get takesFills(): boolean {
     return !this.isStopped && this.nowMs >= this.noFillsUntilMs;
+  }
+
+  /** Whether fills are about to be dropped. */
+  get isBehind(): boolean {
+    return this.takesFills && (this.queuedBytes > MAX_QUEUED_BYTES / 2 || this.queuedFills > MAX_QUEUED_FILLS / 2);
   }
 
   /** Only what the host has in its page cache. */
@@ -194,7 +201,7 @@ export class ChunkStore {
     const pieces = piecesOf(first, end).filter(({ index, first, count }) => {
       const segment = segments.peek(index);
       if (segment?.isLoaded) return segment.has('some', first, count);
-      return segments.mayExist(index) && !segments.isCrowded;
+      return segments.mayExist(index) && (this.user.isOnlySource || !segments.isCrowded);
     });
     if (pieces.length === 0 || this.overdueReads > 0 || this.nowMs < this.noReadsUntilMs) return [0, lengthBytes];
 
@@ -202,7 +209,8 @@ export class ChunkStore {
     const data = new Uint8Array((end - first) * BLOCK_BYTES);
     const isGood = new Uint8Array(end - first);
     const reading = Promise.all(pieces.map((piece) => this.readPiece(piece, data, isGood).catch(() => {})));
-    if (!(await waitAtMost(this.record.place.clock, READ_PATIENCE_MS, reading))) {
+    if (this.user.isOnlySource) await reading;
+    else if (!(await waitAtMost(this.record.place.clock, READ_PATIENCE_MS, reading))) {
       this.overdueReads++;
       void reading.then(() => this.overdueReads--);
       this.noReadsUntilMs = this.nowMs + REST_MS;

@@ -1,6 +1,6 @@
 // What the way to a disk costs, judged from the reads that go there anyway.
 import type { Clock } from '../os/clock.js';
-import { BLOCK_BYTES } from '../sd/blocks.js';
+import { PAGE_BYTES as BLOCK_BYTES } from './loss.js';
 
 /** Below this a trip costs about what the work around it does, so the disk counts as near. */
 const FAR_MS = 0.6;

@@ -1,0 +1,131 @@
+// One version of an object, as a Medium: from the cache directory where that has it, and from the server otherwise.
+import type { Medium, MediumLimits } from '../../hba/medium.js';
+import { systemClock } from '../../os/clock.js';
+import { codeOf, messageOf, SdbcError, toSdbcError } from '../../os/errors.js';
+import { KIB, MIB } from '../../os/size.js';
+import { FBA_BYTES, type Segments } from '../../scsi/block-device.js';
+import { lengthOf, scatter, SegmentCursor } from '../../scsi/segments.js';
+import type { Counters, Fetch } from '../cache-dir/chunk-store.js';
+import { PAGE_BYTES } from '../loss.js';
+import type { StorageOptions } from '../storage.js';
+import { FetchAhead } from './fetch-ahead.js';
+import { ObjectCache, type KnownObject } from './object-cache.js';
+import type { RemoteObject } from './remote-object.js';
+
+const HEAD_BYTES = 64 * KIB;
+
+export class ObjectMedium implements Medium {
+  readonly sizeBytes: number;
+  readonly readOnly = true;
+  readonly limits: MediumLimits = {
+    sectorBytes: FBA_BYTES,
+    maxTransferBytes: 4 * MIB,
+    maxSegments: 1024,
+    maxZeroBytes: 0,
+    maxConcurrent: 64,
+  };
+  /** Why the last read failed, if it did. qemu would only say EIO. */
+  failure: SdbcError | undefined;
+  onLost: (error: SdbcError) => void = () => {};
+  private loss: SdbcError | undefined;
+  private stopping = new AbortController();
+  private fetch: Fetch = (offsetBytes, into) => this.fetchExactly(offsetBytes, into);
+  private head: Buffer = Buffer.of();
+
+  private constructor(
+    private readonly object: RemoteObject,
+    readonly known: KnownObject,
+    private readonly cache: ObjectCache | undefined,
+    private readonly options: StorageOptions,
+  ) {
+    this.sizeBytes = known.sizeBytes;
+  }
+
+  static async open(object: RemoteObject, location: string, options: StorageOptions): Promise<ObjectMedium> {
+    if (options.offline) {
+      const cache = await ObjectCache.offline(object.identity, location, options);
+      return new ObjectMedium(object, cache.known, cache, options);
+    }
+    const known = { ...(await object.look()), names: object.names };
+    return new ObjectMedium(object, known, await ObjectCache.of(object.identity, known, options), options);
+  }
+
+  /** The image's first bytes. Every later read gets these, so a server cannot show one header to us and another to qemu. */
+  async pinHead(): Promise<Buffer> {
+    const head = Buffer.alloc(Math.min(HEAD_BYTES, this.sizeBytes));
+    await this.read(0, [head]);
+    return (this.head = head);
+  }
+
+  /** For a reader that asks for little at a time. */
+  fetchAhead(): void {
+    this.fetch = new FetchAhead(this.fetch, this.sizeBytes, this.options.clock ?? systemClock).read;
+  }
+
+  countIn(stats: Counters): void {
+    this.cache?.countIn(stats);
+  }
+
+  tryRead(offsetBytes: number, data: Segments): boolean {
+    return !this.loss && offsetBytes >= this.head.length && (this.cache?.chunks.readNow(offsetBytes, data) ?? false);
+  }
+
+  /** Any range within the object. */
+  async read(offsetBytes: number, data: Segments): Promise<void> {
+    if (this.loss) throw this.loss;
+    const cursor = new SegmentCursor(data);
+    const pinned = this.head.subarray(offsetBytes);
+    const pinnedBytes = scatter(pinned, cursor.take(pinned.length));
+    if (pinnedBytes === lengthOf(data)) return;
+    try {
+      await this.readBlocks(offsetBytes + pinnedBytes, cursor.take(Infinity));
+      this.failure = undefined;
+    } catch (error) {
+      throw (this.failure = toSdbcError(error));
+    }
+  }
+
+  write(): Promise<void> {
+    return Promise.reject(new SdbcError('EROFS', 'the image is read-only'));
+  }
+
+  sync(): Promise<void> {
+    return Promise.resolve();
+  }
+
+  cancel(): void {
+    this.stopping.abort();
+    this.stopping = new AbortController();
+  }
+
+  async close(): Promise<void> {
+    this.stopping.abort();
+    await Promise.all([this.object.close(), this.cache?.close()]);
+  }
+
+  /** The cache directory keeps only whole blocks. */
+  private async readBlocks(offsetBytes: number, data: Segments): Promise<void> {
+    const chunks = this.cache?.chunks;
+    if (!chunks) return this.fetch(offsetBytes, data);
+    const endBytes = offsetBytes + lengthOf(data);
+    const beforeBytes = offsetBytes % PAGE_BYTES;
+    const afterBytes = Math.min(this.sizeBytes, Math.ceil(endBytes / PAGE_BYTES) * PAGE_BYTES) - endBytes;
+    const whole = [new Uint8Array(beforeBytes), ...data, new Uint8Array(afterBytes)].filter(({ length }) => length > 0);
+    // What is dropped here would be missing offline.
+    if (chunks.isBehind) await chunks.filled();
+    await chunks.read(offsetBytes - beforeBytes, whole, this.fetch);
+  }
+
+  private async fetchExactly(offsetBytes: number, into: Segments): Promise<void> {
+    if (this.options.offline) {
+      throw new SdbcError('EIO', `the cache directory lacks the bytes at ${offsetBytes}; prefetch them without --offline`);
+    }
+    const { signal } = this.stopping;
+    try {
+      await this.object.read(this.known, offsetBytes, into, signal);
+    } catch (error) {
+      if (codeOf(error) === 'ESTALE' && !this.loss) this.onLost((this.loss = toSdbcError(error)));
+      throw signal.aborted ? new SdbcError('ECANCELED', messageOf(error)) : error;
+    }
+  }
+}
