@@ -3,12 +3,12 @@ import { LastingFingerprint } from '../../dist/recovery/layers/lasting-fingerpri
 import { LogWriter } from '../../dist/recovery/layers/write-log/log-writer.js';
 import { LogPlaces } from '../../dist/recovery/layers/write-log/places.js';
 import { WriteLog } from '../../dist/recovery/layers/write-log/write-log.js';
-import { IS_LONG } from '../support/length.js';
+import { meetings, schedules } from '../support/length.js';
 import { simulate } from './run.js';
 import { replace } from './sabotage.js';
 import { writeLog } from './write-log.js';
 
-const SCHEDULES = IS_LONG ? 1000 : 150;
+const SCHEDULES = schedules(750);
 const WRONG_DATA = /sector \d+ holds/;
 
 const RULES = {
@@ -42,7 +42,7 @@ test(`${SCHEDULES} schedules of kills, power cuts and faults of both disks lose 
     'break log',
     'image failed',
   ];
-  for (const what of covered) expect(counts[what], what).toBeGreaterThan(SCHEDULES / 5);
+  for (const what of covered) expect(counts[what], what).toBeGreaterThan(meetings(200));
 }, 600_000);
 
 test.each(Object.keys(RULES))('the simulation fails without the rule that %s', async (rule) => {

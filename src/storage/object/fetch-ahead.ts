@@ -40,7 +40,8 @@ export class FetchAhead {
     const aligned = (index: number, round: (value: number) => number): number => round(index / width) * width;
     const wanted = Array.from({ length: end - first }, (_, at) => first + at);
     for (const index of wanted) this.use(index);
-    if (wanted.some((index) => !this.chunks.has(index))) this.start(aligned(first, Math.floor), aligned(end, Math.ceil));
+    if (wanted.some((index) => !this.chunks.has(index)))
+      this.start(aligned(first, Math.floor), aligned(end, Math.ceil));
     const chunks = wanted.map((index) => this.chunks.get(index) as Chunk);
 
     const ahead = Math.min(chunks[chunks.length - 1].run / 2, MAX_AHEAD_TRIPS * this.tripChunks, MAX_AHEAD_CHUNKS);
@@ -89,7 +90,9 @@ export class FetchAhead {
     const offsetBytes = first * CHUNK_BYTES;
     const lengthBytes = Math.min(count * CHUNK_BYTES, this.sizeBytes - offsetBytes);
     // A buffer for each chunk, or one that is used often would keep all of its request's memory.
-    const parts = Array.from({ length: count }, (_, at) => Buffer.allocUnsafeSlow(Math.min(CHUNK_BYTES, lengthBytes - at * CHUNK_BYTES)));
+    const parts = Array.from({ length: count }, (_, at) =>
+      Buffer.allocUnsafeSlow(Math.min(CHUNK_BYTES, lengthBytes - at * CHUNK_BYTES)),
+    );
     const fetched = this.meter.measure(lengthBytes, () => this.fetch(offsetBytes, parts));
     const run = this.chunks.get(first - 1)?.run ?? 0;
     parts.forEach((part, at) => {

@@ -41,7 +41,8 @@ function dataFilesIn(head: Buffer): string[] {
 /** A sparse vmdk without a capacity is only a wrapper for a descriptor. */
 function vmdkFiles(head: Buffer): string[] {
   const text = head.toString('latin1');
-  const holdsItsData = text.startsWith('COWD') || (text.startsWith('KDMV') && head.readBigUInt64LE(VMDK.capacityAt) > 0);
+  const holdsItsData =
+    text.startsWith('COWD') || (text.startsWith('KDMV') && head.readBigUInt64LE(VMDK.capacityAt) > 0);
   if (!holdsItsData) return [UNKNOWN];
   return text.includes('parentFileNameHint') ? [/parentFileNameHint="([^"]*)"/.exec(text)?.[1] ?? UNKNOWN] : [];
 }

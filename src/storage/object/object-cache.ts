@@ -32,7 +32,13 @@ export class ObjectCache {
       hasWarned = true;
     };
     this.user = {
-      stats: { cacheDirHits: 0, cacheDirMisses: 0, cacheDirReadBytes: 0, cacheDirWriteBytes: 0, cacheDirEvictedBytes: 0 },
+      stats: {
+        cacheDirHits: 0,
+        cacheDirMisses: 0,
+        cacheDirReadBytes: 0,
+        cacheDirWriteBytes: 0,
+        cacheDirEvictedBytes: 0,
+      },
       isOnlySource: offline,
       imageBytes: () => known.sizeBytes,
       mayFill: () => true,

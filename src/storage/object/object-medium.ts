@@ -118,7 +118,10 @@ export class ObjectMedium implements Medium {
 
   private async fetchExactly(offsetBytes: number, into: Segments): Promise<void> {
     if (this.options.offline) {
-      throw new SdbcError('EIO', `the cache directory lacks the bytes at ${offsetBytes}; prefetch them without --offline`);
+      throw new SdbcError(
+        'EIO',
+        `the cache directory lacks the bytes at ${offsetBytes}; prefetch them without --offline`,
+      );
     }
     const { signal } = this.stopping;
     try {

@@ -90,7 +90,8 @@ class ObjectSource implements Source {
 
   private async passphrases(): Promise<string[]> {
     const { keyFile, checkDependency } = this.options;
-    if (keyFile === undefined) throw new SdbcError('EACCES', `image ${quote(this.location)} is encrypted: give --key-file`);
+    if (keyFile === undefined)
+      throw new SdbcError('EACCES', `image ${quote(this.location)} is encrypted: give --key-file`);
     await checkDependency?.(keyFile);
     return readPassphrases(keyFile);
   }
@@ -130,7 +131,9 @@ class ObjectSource implements Source {
     const pinning = bytes.pinHead();
     const read = (offsetBytes: number, into: Buffer): Promise<unknown> =>
       offsetBytes === 0 ? pinning.then((head) => head.copy(into)) : bytes.read(offsetBytes, [into]);
-    const [head, sample] = await Promise.all([pinning, takeSample([location, ...names], sizeBytes, read)]).catch(blame(location));
+    const [head, sample] = await Promise.all([pinning, takeSample([location, ...names], sizeBytes, read)]).catch(
+      blame(location),
+    );
     const format = chosen ?? detectFormat(sample, options.keyFile !== undefined);
     const files = namedFiles(format, head);
     for (const file of files) await this.expectAllowed(file);
