@@ -1,11 +1,12 @@
 // The kinds of storage. Each says, in its own folder, how it is addressed, opened, locked and recognised again.
 import { cephKind } from './ceph/kind.js';
 import { fileKind } from './file/kind.js';
+import { httpKind } from './http/kind.js';
 import { nbdKind } from './nbd/kind.js';
 import type { StorageKind } from './storage.js';
 
 /** The first that claims a word has it. What has no scheme is a path: a file or a block device, in any format. */
-const KINDS: readonly StorageKind[] = [nbdKind, cephKind, fileKind];
+const KINDS: readonly StorageKind[] = [nbdKind, cephKind, httpKind, fileKind];
 
 export function kindOf(text: string): StorageKind {
   return KINDS.find((kind) => kind.claims(text)) ?? fileKind;
