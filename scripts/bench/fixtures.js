@@ -19,13 +19,13 @@ export const EXTENT_OFFSETS = Array.from(
 );
 
 /** A function that gives the next so many bytes. */
-function seededBytes(seed) {
+export function seededBytes(seed) {
   const cipher = createCipheriv('aes-256-ctr', createHash('sha256').update(seed).digest(), Buffer.alloc(16));
   return (length) => cipher.update(Buffer.alloc(length));
 }
 
 /** Sizes are log-normal, as in a source tree: most files are a few KiB, and a few hold much of the data. */
-function writeTree(root) {
+export function writeTree(root, contents) {
   const bytes = seededBytes('tree');
   const uniform = () => (bytes(4).readUInt32LE() + 0.5) / 2 ** 32;
   const normal = () => Math.sqrt(-2 * Math.log(uniform())) * Math.cos(2 * Math.PI * uniform());
@@ -37,7 +37,8 @@ function writeTree(root) {
   return weights.map((weight, index) => {
     const file = join(anyFolder(), `file-${index}`);
     mkdirSync(dirname(file), { recursive: true });
-    writeFileSync(file, bytes(Math.ceil(weight * bytesPerWeight)));
+    const random = bytes(Math.ceil(weight * bytesPerWeight));
+    writeFileSync(file, contents?.(random.length) ?? random);
     return file;
   });
 }
@@ -50,14 +51,18 @@ function writeExtents(image, flags, bytes) {
 
 export const copyImage = (from, to) => run('cp', ['--sparse=always', '--reflink=never', from, to]);
 
+export function makeExt4(files, image) {
+  // Left lazy, the kernel would fill the inode tables in the middle of a job.
+  const extended = `hash_seed=${UUID},lazy_itable_init=0,lazy_journal_init=0`;
+  const layout = ['-t', 'ext4', '-b', '4096', '-U', UUID, '-E', extended];
+  return run('mke2fs', ['-q', ...layout, '-d', files, image, `${IMAGE_BYTES / KIB}k`]);
+}
+
 async function makeFixtures(folder) {
   const names = ['tree', 'ext4', 'sparse', 'beforeDiscards', 'afterDiscards', 'records'];
   const paths = Object.fromEntries(names.map((name) => [name, join(folder, name)]));
   const files = writeTree(paths.tree);
-  // Left lazy, the kernel would fill the inode tables in the middle of a job.
-  const extended = `hash_seed=${UUID},lazy_itable_init=0,lazy_journal_init=0`;
-  const layout = ['-t', 'ext4', '-b', '4096', '-U', UUID, '-E', extended];
-  await run('mke2fs', ['-q', ...layout, '-d', paths.tree, paths.ext4, `${IMAGE_BYTES / KIB}k`]);
+  await makeExt4(paths.tree, paths.ext4);
   writeExtents(paths.sparse, 'w', seededBytes('sparse'));
   await copyImage(paths.ext4, paths.beforeDiscards);
   writeExtents(paths.beforeDiscards, 'r+', seededBytes('discards'));

@@ -7,15 +7,25 @@ import { nbdkit } from './subjects.js';
 import { placeFor, withEndings } from './trial.js';
 
 /** The slowest peer on the slowest link needs minutes. */
-const JOB_TIMEOUT_MS = 1_200_000;
+export const JOB_TIMEOUT_MS = 1_200_000;
 
-async function timed(action) {
+export async function timed(action) {
   const startMs = performance.now();
   const result = await action();
   return [(performance.now() - startMs) / 1000, result];
 }
 
-/** `wrong` in the result says how the job's outcome failed its check. */
+/** Adds `wrong` to the figures, which says how the job's outcome failed its check, if it did. */
+export async function checked(figures, signal, check) {
+  try {
+    await check();
+    return figures;
+  } catch (error) {
+    signal.throwIfAborted();
+    return { ...figures, wrong: error.message };
+  }
+}
+
 export async function runJobTrial(subject, workload, { scratch, signal, baseline }) {
   const { job } = workload;
   const fixtures = await fixturesIn(scratch);
@@ -41,19 +51,12 @@ export async function runJobTrial(subject, workload, { scratch, signal, baseline
       const [value, output] = await timed(() => job.work(disk, bench));
       const peakResidentMib = residentMib(pids, 'VmHWM');
       const [drainSeconds] = await timed(() => drain({ signal, timeout: JOB_TIMEOUT_MS }));
-      const after = await link.counts();
-      const [fetchedBytes, sentBytes] = ['fetchedBytes', 'sentBytes'].map((key) => after[key] - before[key]);
+      const { fetchedBytes, sentBytes } = await link.countsSince(before);
       return { output, value, mountSeconds, drainSeconds, fetchedBytes, sentBytes, peakResidentMib };
     }
 
     if (job.again && subject.keepsCache) await mountAndWork();
     const { output, ...figures } = await mountAndWork();
-    try {
-      await job.check(image, bench, output);
-      return figures;
-    } catch (error) {
-      signal.throwIfAborted();
-      return { ...figures, wrong: error.message };
-    }
+    return checked(figures, signal, () => job.check(image, bench, output));
   });
 }

@@ -7,7 +7,7 @@ import { findMount } from '../../dist/os/mount.js';
 import { EXTENT_BYTES, EXTENT_OFFSETS, RECORDS } from './fixtures.js';
 
 /** Mounts through a loop device, which goes with the unmount. Unmounting also syncs. */
-async function inFilesystem(disk, access, { folder, run }, use) {
+export async function inFilesystem(disk, access, { folder, run }, use) {
   const root = join(folder, 'ext4');
   mkdirSync(root, { recursive: true });
   try {

@@ -1,5 +1,6 @@
 // The slow links of the benchmark, and the relay that plays them.
 import { existsSync } from 'node:fs';
+import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { run, start, terminate } from './processes.js';
@@ -9,6 +10,14 @@ export const LINKS = {
   '10ms': { roundTripMs: 10, megabitsPerSecond: 1000 },
   '50ms': { roundTripMs: 50, megabitsPerSecond: 100 },
 };
+
+export async function freePort() {
+  const server = createServer();
+  await new Promise((resolve) => server.listen(0, '127.0.0.1', resolve));
+  const { port } = server.address();
+  await new Promise((resolve) => server.close(resolve));
+  return port;
+}
 
 /**
  * Puts `link` in front of `target`. An address is a Unix socket's absolute path or a TCP port of 127.0.0.1, and `listen`
@@ -30,5 +39,9 @@ export async function startLink(link, { scratch, target, listen = 0 }) {
     const [sentBytes, fetchedBytes] = (await nextLine()).split(' ').map(Number);
     return { sentBytes, fetchedBytes };
   }
-  return { address: await nextLine(), pid: relay.pid, counts, stop: () => terminate(relay) };
+  async function countsSince(before) {
+    const { sentBytes, fetchedBytes } = await counts();
+    return { sentBytes: sentBytes - before.sentBytes, fetchedBytes: fetchedBytes - before.fetchedBytes };
+  }
+  return { address: await nextLine(), pid: relay.pid, counts, countsSince, stop: () => terminate(relay) };
 }

@@ -8,6 +8,7 @@ import { runJobTrial } from './job-trial.js';
 import { figure, formatTable, summarize } from './report.js';
 import { SUBJECTS } from './subjects.js';
 import { runTrial } from './trial.js';
+import { runWebTrial } from './web-trial.js';
 import { WORKLOADS, workloadsNamed } from './workloads.js';
 
 /** A list of a table's names, with commas or spaces between them. */
@@ -22,9 +23,9 @@ const options = yargs(process.argv.slice(2))
   .scriptName('npm run bench --')
   .options({
     only: namesOption(
-      'The workloads to run, by name or by a prefix such as 10ms',
+      'The workloads to run, by name or by a prefix such as 10ms or http-10ms',
       WORKLOADS,
-      'all but the ten-minute one and 50ms',
+      'all but the ten-minute one, 50ms, http-1ms and http-50ms',
       workloadsNamed,
     ),
     subjects: namesOption('What to run them on', SUBJECTS, "each workload's own"),
@@ -65,7 +66,7 @@ async function compare(workloadName, context) {
   const workload = WORKLOADS[workloadName];
   const { rounds = options.rounds, seconds = options.seconds } = workload;
   const subjects = subjectsFor(workload);
-  const runOne = workload.link ? runJobTrial : runTrial;
+  const runOne = workload.isOnWeb ? runWebTrial : workload.link ? runJobTrial : runTrial;
   const trials = Object.fromEntries(subjects.map((name) => [name, []]));
   for (let round = 0; round < rounds; round++) {
     for (let turn = 0; turn < subjects.length; turn++) {

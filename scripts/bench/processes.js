@@ -53,6 +53,12 @@ export function parentOf(pid) {
   return Number(statFields(pid)[1]);
 }
 
+/** Those that their main threads have started, and so on, each once. */
+export function withDescendants(pids) {
+  const childrenOf = (pid) => readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8').match(/\d+/g) ?? [];
+  return [...new Set(pids.flatMap((pid) => [pid, ...withDescendants(childrenOf(pid).map(Number))]))];
+}
+
 const sum = (values) => values.reduce((total, value) => total + Number(value), 0);
 
 /** User and system time of all their threads. */

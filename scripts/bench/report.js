@@ -34,6 +34,7 @@ export function summarize(workload, trialsBySubject, subjects) {
     ...(workload.link && {
       ...Object.fromEntries(JOB_FIGURES.map((key) => [key, medianOf(name, key)])),
       timesLocal: quotient(name, 'local'),
+      shareOfLink: (counts(name) && medianOf(name, 'shareOfLink')) || undefined,
       wrong: wrongOf(name),
     }),
   });
@@ -41,6 +42,7 @@ export function summarize(workload, trialsBySubject, subjects) {
     unit: workload.unit,
     target: workload.target,
     targetTimesLocal: workload.targetTimesLocal,
+    targetShareOfLink: workload.targetShareOfLink,
     link: workload.link,
     bestPeer,
     subjects: Object.fromEntries(names.map((name) => [name, figuresOf(name)])),
@@ -51,10 +53,11 @@ export const figure = (value) =>
   value.toLocaleString('en-US', { maximumFractionDigits: value < 1 ? 2 : value < 100 ? 1 : 0 });
 
 const times = (ratio) => (ratio ? `${ratio.toFixed(2)}x` : '');
+const percent = (share) => (share ? `${Math.round(share * 100)}%` : '');
 const mebibytes = (bytes) => figure(bytes / 2 ** 20);
 
 const LOAD_COLUMNS = {
-  'of limit': ({ shareOfLimit }) => (shareOfLimit ? `${Math.round(shareOfLimit * 100)}%` : ''),
+  'of limit': ({ shareOfLimit }) => percent(shareOfLimit),
   'CPU s/million': ({ cpuSecondsPerMillion }) => (cpuSecondsPerMillion ? figure(cpuSecondsPerMillion) : ''),
 };
 const JOB_COLUMNS = {
@@ -65,16 +68,25 @@ const JOB_COLUMNS = {
   'sent MiB': ({ sentBytes }) => mebibytes(sentBytes),
 };
 
-export function formatTable(workloadName, { unit, target, targetTimesLocal, link, subjects }) {
+export function formatTable(workloadName, { unit, target, targetTimesLocal, targetShareOfLink, link, subjects }) {
   const columns = {
     [unit]: (figures) => (link ? figures.median.toFixed(2) : figure(figures.median)),
     range: ({ values }) => `${figure(Math.min(...values))}-${figure(Math.max(...values))}`,
     'to best peer': ({ ratioToBestPeer, wrong }) => (wrong ? 'WRONG' : times(ratioToBestPeer)),
     ...('sdbc-baseline' in subjects && { 'to baseline': ({ ratioToBaseline }) => times(ratioToBaseline) }),
+    ...(Object.values(subjects).some(({ shareOfLink }) => shareOfLink) && {
+      'of link': ({ shareOfLink }) => percent(shareOfLink),
+    }),
     ...(link ? JOB_COLUMNS : LOAD_COLUMNS),
     'peak MiB': ({ peakResidentMib }) => figure(peakResidentMib),
   };
-  const aim = target ? `${target}x` : targetTimesLocal && `${targetTimesLocal} times local`;
+  const aim = [
+    target && `${target}x`,
+    targetShareOfLink && `${percent(targetShareOfLink)} of link`,
+    targetTimesLocal && `${targetTimesLocal} times local`,
+  ]
+    .filter(Boolean)
+    .join('; ');
   const rows = [
     [aim ? `${workloadName} (target ${aim})` : workloadName, ...Object.keys(columns)],
     ...Object.entries(subjects).map(([name, figures]) => [

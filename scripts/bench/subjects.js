@@ -2,18 +2,19 @@
 // For jobs over a link it also gives `drain(runOptions)`, which puts everything on the image and unmounts.
 import { randomBytes } from 'node:crypto';
 import { existsSync, mkdirSync, writeFileSync } from 'node:fs';
-import { createServer } from 'node:net';
 import { basename, dirname, join } from 'node:path';
 import { findMount } from '../../dist/os/mount.js';
+import { freePort } from './link.js';
 import { KIB, MIB } from './measures.js';
 import { parentOf, run } from './processes.js';
+import { onWeb, WEB_PEERS } from './web-peers.js';
 import { CACHE_BYTES } from './workloads.js';
 
 const THIS_CHECKOUT = join(import.meta.dirname, '../..');
 const SLOW_DISK = { filters: ['--filter=delay'], parameters: ['rdelay=2ms', 'wdelay=2ms'] };
 
 const anyWorkload = () => true;
-const overLink = (workload) => workload.link !== undefined;
+const overLink = (workload) => workload.link !== undefined && !onWeb(workload);
 const nbdUri = (socket) => `nbd+unix:///?socket=${encodeURIComponent(socket)}`;
 
 /** Serves the far end of the trial's link if it has one, or else its image. Resolves to the socket and process id. */
@@ -28,6 +29,7 @@ export async function nbdkit({ image, linkSocket, folder, serve }, ...layers) {
 
 /** The image as sdbc is given it. The server of a slow disk is the disk, and no part of sdbc's costs. */
 async function sdbcImage(trial) {
+  if (trial.url) return trial.url;
   if (trial.linkSocket) return nbdUri(trial.linkSocket);
   if (!trial.workload.image?.slow) return trial.image;
   return nbdUri((await nbdkit(trial, SLOW_DISK)).socket);
@@ -61,19 +63,22 @@ function withCacheDir(option) {
   return { role: 'sdbc', mount, suits: overLink, keepsCache: true };
 }
 
+/** Its cache directory is warm: the job has been done on an earlier mount. */
+const warm = (trial) => sdbc(undefined, '--cache-dir', trial.cacheDir).mount(trial);
+
+/** The image without the link. One that is on the web is shared by all trials, and is read-only there too. */
+function local(trial) {
+  const options = trial.url ? ['--read-only'] : [];
+  return sdbc(undefined, ...options).mount({ ...trial, linkSocket: undefined, url: undefined });
+}
+
 /** Another checkout, with default options, or as a pair where the workload is about one. */
 function baseline(trial) {
   const { mount } = SUBJECTS[trial.workload.subjects.includes('sdbc-mirrored') ? 'sdbc-mirrored' : 'sdbc'];
   return mount({ ...trial, checkout: trial.baseline });
 }
 
-async function freeAddress() {
-  const server = createServer();
-  await new Promise((resolve) => server.listen(0, '127.0.0.1', resolve));
-  const { port } = server.address();
-  await new Promise((resolve) => server.close(resolve));
-  return `127.0.0.1:${port}`;
-}
+const freeAddress = async () => `127.0.0.1:${await freePort()}`;
 
 /** Both nodes run on this machine, and the first owns the disk. */
 async function mirrored(trial) {
@@ -172,7 +177,8 @@ export const SUBJECTS = {
   'sdbc-cache-dir': withCacheDir('--exclusive'),
   'sdbc-write-log': withCacheDir('--write-log'),
   'sdbc-baseline': { role: 'baseline', mount: baseline, suits: anyWorkload },
-  local: { role: 'limit', mount: (trial) => sdbc().mount({ ...trial, linkSocket: undefined }), suits: overLink },
+  'sdbc-warm': { role: 'sdbc', mount: warm, suits: onWeb, keepsCache: true },
+  local: { role: 'limit', mount: local, suits: (workload) => workload.link !== undefined },
   memory: memory('memory-server.js', 'kernel'),
   'bare-fuse-native': memory('bare-binding.js'),
   'qemu-storage-daemon': { role: 'peer', mount: qemuStorageDaemon },
@@ -182,5 +188,6 @@ export const SUBJECTS = {
   'nbdfuse-cache-1m': nbdfuseOverCache(MIB),
   rclone: { role: 'peer', mount: rclone },
   uncached: { role: 'peer', mount: nbdfuse },
-  'write-through': { ...sdbc(undefined, '--hint', 'wrthru'), role: 'peer' },
+  'write-through': { ...sdbc(undefined, '--hint', 'wrthru'), role: 'peer', suits: (workload) => !onWeb(workload) },
+  ...WEB_PEERS,
 };

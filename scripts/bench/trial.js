@@ -6,6 +6,8 @@ import { findMount, unmount } from '../../dist/os/mount.js';
 import { cpuSeconds, residentMib, run, start, terminate } from './processes.js';
 
 const START_TIMEOUT_MS = 20_000;
+/** Short, because some jobs count the time that a subject takes to start. */
+const START_POLL_MS = 2;
 
 export async function runTrial(subject, workload, { scratch, seconds, signal, baseline }) {
   const { sizeBytes, warm, rehearsalSeconds } = workload.image;
@@ -58,7 +60,7 @@ export function placeFor(scratch, atEnd, signal) {
     const quit = server.ended.then(() => Promise.reject(new Error(`${program} ended before it was up`)));
     const deadlineMs = performance.now() + START_TIMEOUT_MS;
     do {
-      await Promise.race([sleep(20, undefined, { signal }), quit]);
+      await Promise.race([sleep(START_POLL_MS, undefined, { signal }), quit]);
       if (performance.now() > deadlineMs) throw new Error(`${program} did not come up`);
     } while (!isUp());
     return server.pid;

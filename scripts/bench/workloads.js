@@ -2,6 +2,7 @@
 import { JOBS } from './jobs.js';
 import { LINKS } from './link.js';
 import { dd, fio, idleCpu, IOPS, KIB, MIB, mountTime, READ_P99, residentUnderLoad, THROUGHPUT } from './measures.js';
+import { WEB_JOBS } from './web-jobs.js';
 
 export const CACHE_BYTES = 256 * MIB;
 
@@ -46,6 +47,16 @@ const jobRows = Object.entries(LINKS).flatMap(([linkName, link]) =>
   ]),
 );
 
+const webRows = Object.entries(LINKS).flatMap(([linkName, link]) =>
+  Object.entries(WEB_JOBS).map(([jobName, { job, subjects, targets }]) => [
+    `http-${linkName}-${jobName}`,
+    {
+      ...{ job, link, subjects, isOnWeb: true, unit: 's', lowerIsBetter: true },
+      ...(linkName === '10ms' ? targets : { onlyOnRequest: true }),
+    },
+  ]),
+);
+
 export const WORKLOADS = {
   'read-4k-depth-1': row(2.3, WARM, [...BOTH_TRANSPORTS, 'sdbc-no-poll'], random('randread', 1)),
   'read-4k-depth-16': row(2.3, WARM, BOTH_TRANSPORTS, random('randread', 16)),
@@ -77,6 +88,7 @@ export const WORKLOADS = {
     onlyOnRequest: true,
   }),
   ...Object.fromEntries(jobRows),
+  ...Object.fromEntries(webRows),
 };
 
 /** The workload of that name, or else all whose names start so. */

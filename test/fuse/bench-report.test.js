@@ -56,8 +56,21 @@ test('compares a job with local and the baseline, and with no peer that failed i
   expect(formatTable('job', summary)).toContain('low failed the check: it differs');
 });
 
+test('gives the share of the link only to a subject that crossed it and was right', () => {
+  const costs = { mountSeconds: 0, drainSeconds: 0, fetchedBytes: 0, sentBytes: 0, peakResidentMib: 1 };
+  const job = (more) => [{ value: 1, ...costs, ...more }];
+  const summary = summarize(
+    { link: {}, unit: 's', lowerIsBetter: true, targetShareOfLink: 0.9, targetTimesLocal: 1.5 },
+    { ours: job({ shareOfLink: 0.8 }), low: job({ shareOfLink: 2, wrong: 'it differs' }), memory: job() },
+    subjects,
+  );
+  expect(Object.values(summary.subjects).map(({ shareOfLink }) => shareOfLink)).toEqual([0.8, undefined, undefined]);
+  expect(formatTable('job', summary)).toMatch(/target 90% of link; 1.5 times local.*of link.*\n.*ours.* 80% /);
+});
+
 test('selects workloads by name, or else by prefix', () => {
   expect(workloadsNamed('10ms')).toHaveLength(7);
+  expect(workloadsNamed('http-10ms')).toHaveLength(4);
   expect(workloadsNamed('read-4k-depth-1')).toEqual(['read-4k-depth-1']);
   expect(() => workloadsNamed('2ms')).toThrow('no workload starts with "2ms"');
 });
