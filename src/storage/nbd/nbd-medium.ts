@@ -7,7 +7,7 @@
 //   over a newer one. The call stays under way instead, and so the driver keeps other writes off its range.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Backoff } from '../../os/backoff.js';
-import { SdbcError } from '../../os/errors.js';
+import { codeOf, SdbcError } from '../../os/errors.js';
 import { FBA_BYTES, type Segments } from '../../scsi/block-device.js';
 import { isSectorSize } from '../../scsi/capabilities.js';
 import { lengthOf } from '../../scsi/segments.js';
@@ -15,7 +15,7 @@ import type { Medium, MediumLimits } from '../../hba/medium.js';
 import { ImageLost, Loss, PAGE_BYTES } from '../loss.js';
 import type { ImageGuard } from '../storage.js';
 import { ConnectionLost, type Connection } from './connection.js';
-import { Cmd, ExportFlag, type ExportFacts, type Run } from './protocol.js';
+import { Cmd, CmdFlag, ExportFlag, type ExportFacts, type Run } from './protocol.js';
 import { Zeroing } from './zeroing.js';
 
 const MIN_BACKOFF_MS = 20;
@@ -44,6 +44,8 @@ export class NbdMedium implements Medium {
   private readonly backoff = new Backoff(MIN_BACKOFF_MS, MAX_BACKOFF_MS);
   private mayHaveLostWrites = false;
   private cancels = 0;
+  /** qemu-nbd answers a read that fails by hanging up, unless it was asked for in one chunk. */
+  private readsWhole = false;
 
   private constructor(
     private readonly dialer: Dialer,
@@ -71,8 +73,17 @@ export class NbdMedium implements Medium {
   }
 
   async read(offsetBytes: number, data: Segments): Promise<void> {
-    const command = { type: Cmd.READ, flags: 0, offsetBytes, lengthBytes: lengthOf(data) };
-    await this.persist((connection) => connection.run(command, data));
+    const command = { type: Cmd.READ, offsetBytes, lengthBytes: lengthOf(data) };
+    await this.persist(async (connection) => {
+      const isWhole = this.readsWhole && connection.offers(ExportFlag.ONE_CHUNK);
+      try {
+        await connection.run({ ...command, flags: isWhole ? CmdFlag.ONE_CHUNK : 0 }, data);
+      } catch (error) {
+        this.readsWhole ||= error instanceof ConnectionLost;
+        if (!isWhole || codeOf(error) !== 'EOVERFLOW') throw error;
+        await connection.run({ ...command, flags: 0 }, data);
+      }
+    });
   }
 
   write(offsetBytes: number, data: Segments, fua: boolean): Promise<void> {

@@ -2,8 +2,16 @@
 import { SdbcError, type ErrnoCode } from '../../os/errors.js';
 
 export const Cmd = { READ: 0, WRITE: 1, DISCONNECT: 2, FLUSH: 3, TRIM: 4, WRITE_ZEROES: 6, BLOCK_STATUS: 7 } as const;
-export const CmdFlag = { FUA: 1, ONE_EXTENT: 8, FAST_ZERO: 16 } as const;
-export const ExportFlag = { READ_ONLY: 2, FLUSH: 4, FUA: 8, TRIM: 32, WRITE_ZEROES: 64, FAST_ZERO: 2048 } as const;
+export const CmdFlag = { FUA: 1, ONE_CHUNK: 4, ONE_EXTENT: 8, FAST_ZERO: 16 } as const;
+export const ExportFlag = {
+  READ_ONLY: 2,
+  FLUSH: 4,
+  FUA: 8,
+  TRIM: 32,
+  WRITE_ZEROES: 64,
+  ONE_CHUNK: 128,
+  FAST_ZERO: 2048,
+} as const;
 
 const REQUEST_MAGIC = 0x25609513;
 const REQUEST_BYTES = 28;

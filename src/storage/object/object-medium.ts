@@ -24,10 +24,11 @@ export class ObjectMedium implements Medium {
     maxZeroBytes: 0,
     maxConcurrent: 64,
   };
-  /** Why the last read failed, if it did. qemu would only say EIO. */
+  /** A new object for each read that fails. */
   failure: SdbcError | undefined;
   onLost: (error: SdbcError) => void = () => {};
-  private loss: SdbcError | undefined;
+  /** Set once the object has changed. */
+  loss: SdbcError | undefined;
   private stopping = new AbortController();
   private fetch: Fetch = (offsetBytes, into) => this.fetchExactly(offsetBytes, into);
   private head: Buffer = Buffer.of();
@@ -79,9 +80,9 @@ export class ObjectMedium implements Medium {
     if (pinnedBytes === lengthOf(data)) return;
     try {
       await this.readBlocks(offsetBytes + pinnedBytes, cursor.take(Infinity));
-      this.failure = undefined;
     } catch (error) {
-      throw (this.failure = toSdbcError(error));
+      const { code, message } = toSdbcError(error);
+      throw (this.failure = new SdbcError(code, message));
     }
   }
 
