@@ -1,7 +1,7 @@
 // The connections to an object's servers, directly or through the user's proxy, and one GET over them.
 import { readFile } from 'node:fs/promises';
 import type { SecureContext } from 'node:tls';
-import type { Dispatcher, EnvHttpProxyAgent } from 'undici';
+import type { Dispatcher } from 'undici';
 import { usersEnvironment } from '../../os/environment.js';
 import { quote, SdbcError } from '../../os/errors.js';
 import { fileError } from '../../os/image-file.js';
@@ -10,8 +10,6 @@ import type { Headers, Request } from './endpoint.js';
 /** To each origin, made at need. With 64 KiB on each they fill 1 Gbit/s at 10 ms. */
 const MAX_CONNECTIONS = 32;
 const IDLE_MS = 30_000;
-/** The whole package takes three times as long to load, and sets the dispatcher of its program's `fetch`. */
-const AGENT_MODULE: string = 'undici/lib/dispatcher/env-http-proxy-agent.js';
 
 /** Takes a part of the body, which it must not keep. False ends the reply there. */
 export type BodyTaker = (chunk: Buffer) => boolean;
@@ -123,21 +121,14 @@ async function makeAgent(scheme: 'http' | 'https', caFile: string | undefined): 
   const proxy = proxyIn(env, `${scheme}_proxy`);
   const usesTls = scheme === 'https' || proxy.startsWith('https:');
   const caFiles = [env.NODE_EXTRA_CA_CERTS, caFile].filter((path) => path) as string[];
-  const [Agent, secureContext] = await Promise.all([loadAgent(), usesTls ? contextTrusting(caFiles) : undefined]);
+  const [undici, secureContext] = await Promise.all([import('undici'), usesTls ? contextTrusting(caFiles) : undefined]);
   const tls = secureContext && { secureContext };
-  return new Agent({
+  return new undici.EnvHttpProxyAgent({
     ...{ httpProxy: proxy, httpsProxy: proxy, noProxy: env.no_proxy ?? env.NO_PROXY ?? '' },
     // Most proxies tunnel only to port 443.
     ...{ proxyTunnel: false, connect: tls, requestTls: tls, proxyTls: tls },
     ...{ connections: MAX_CONNECTIONS, keepAliveTimeout: IDLE_MS },
   });
-}
-
-function loadAgent(): Promise<typeof EnvHttpProxyAgent> {
-  return import(AGENT_MODULE).then(
-    (module: { default: typeof EnvHttpProxyAgent }) => module.default,
-    async () => (await import('undici')).EnvHttpProxyAgent,
-  );
 }
 
 /** Empty for none. */

@@ -1,5 +1,5 @@
 // What a refusal or a broken exchange means. No message repeats a server's words or a redirect's path: both may hold secrets.
-import { codeOf, type ErrnoCode, messageOf, SdbcError } from '../../os/errors.js';
+import { codeOf, type ErrnoCode, messageOf, SdbcError, toSdbcError } from '../../os/errors.js';
 import type { Refusal } from './endpoint.js';
 import { parseDate } from './version.js';
 
@@ -50,6 +50,8 @@ export function failureFor(refusal: Refusal): SdbcError {
 /** Of an error from undici or the network. */
 export function failureOfExchange(error: unknown, origin: string): SdbcError {
   if (error instanceof SdbcError) return error;
+  // A fault of ours would not pass with time.
+  if (error instanceof TypeError && !('code' in error)) return toSdbcError(error);
   const code = String((error as { code?: unknown }).code);
   const proxyStatus = Number(/^Proxy .*\((\d{3})\)/.exec(messageOf(error))?.[1]);
   if (isPassing(proxyStatus)) return new Away('EIO', `the proxy answers ${proxyStatus} for ${origin}; try again later`);
