@@ -4,6 +4,7 @@ import { quote } from '../os/errors.js';
 import { resolveMountpoint } from '../os/mount.js';
 import { NOCACHE, WRTHRU } from '../sd/flags.js';
 import { MAX_CACHE_BYTES, MIN_CACHE_BYTES } from '../sd/limits.js';
+import { isRemote } from '../storage/kinds.js';
 import { fileAccess } from './access-options.js';
 import { imageOperand, optionalPath, stateDirectory } from './arguments.js';
 import { cacheDirectory } from './cache-dir-options.js';
@@ -35,9 +36,14 @@ export function mountConfig({ operands, options }: MountInvocation, platform = p
   const { 'sector-size': sectorSize, 'dma-max': dmaMax, 'log-file': logFile } = options;
   const sectorBytes = sectorSize === undefined ? undefined : parseSectorSize(sectorSize);
   const transferSizes = { minBytes: sectorBytes ?? SECTOR_SIZES.minBytes, maxBytes: GIB };
+  const mountpoint = operands[operands.length - 1];
+  // It would be made, as directories with the address's secrets in their names.
+  if (mountpoint.includes('://') && isRemote(mountpoint)) {
+    throw new UsageError(`${quote(mountpoint)} is an address; give a directory as MOUNTPOINT after it`);
+  }
   return {
     images: withChoices(operands.slice(0, -1).map(imageOperand), options),
-    mountpoint: resolveMountpoint(operands[operands.length - 1]),
+    mountpoint: resolveMountpoint(mountpoint),
     cacheBytes: parseSize(options['cache-size'], '--cache-size', CACHE_SIZES),
     cacheDir: cacheDirectory(options),
     hints: options.hint.reduce((flags, hint) => flags | HINT_FLAGS[hint], 0),

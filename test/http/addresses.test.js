@@ -55,6 +55,7 @@ test.each([
   [`mount --format https://h/a?x=${SECRET} a m`, /cannot be/],
   [`mount -o image=https://h/a?x=1,${SECRET} b m`, /double quotes/],
   [`mount -o image="https://h/a?${SECRET} b m`, /unclosed/],
+  [`mount a https://h/a?${SECRET}`, /MOUNTPOINT/],
   ['mount --offline https://h/a m', /needs a cache directory/],
   ['mount --overlay o a b m', /NAME=FILE/],
   ['mount --overlay a=o --snapshot a b m', /both/],

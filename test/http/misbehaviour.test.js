@@ -131,6 +131,16 @@ test('credentials stay with their origin, and a target that has expired is asked
   expect(credentials(store)).toEqual(Array(6).fill([undefined, undefined]));
 });
 
+test('while a mirror is away, one with the same version takes its place, and one with another is passed over', async () => {
+  const first = await misbehaving(DATA, (reply, { count }) => void (count > 1 && (reply.status = 503)));
+  const other = await misbehaving(DATA, ({ headers }) => void (headers.etag = '"2"'));
+  const same = await misbehaving(DATA);
+  const front = await misbehaving(DATA, (reply, { count }) => redirect(reply, [first, other, same][count - 1].url));
+  const object = client(front.url);
+  expectBytes(await read(object, await object.look(), 0, 9), DATA.subarray(0, 9));
+  expect([other.requests.length, same.requests.length]).toEqual([1, 1]);
+});
+
 test('a redirect that comes to lead to another file is a change, even with the same ETag', async () => {
   let latest = '/v1/disk.img';
   const { url } = await misbehaving(DATA, (reply, { request }) => request.url !== latest && redirect(reply, latest));

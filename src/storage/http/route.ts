@@ -38,7 +38,24 @@ export class Route {
 
   /** One attempt. */
   async ask(question: Question): Promise<void> {
-    let target = question.failures % TARGET_PATIENCE === TARGET_PATIENCE - 1 ? undefined : this.kept;
+    const { kept } = this;
+    if (!kept || question.failures % TARGET_PATIENCE < TARGET_PATIENCE - 1) return this.askAt(kept, question);
+    // Another mirror may have another ETag. That is no reason to give up on one that may come back.
+    let isAccepted = false;
+    const takeAnswer: Question['takeAnswer'] = (...answer) => {
+      const takeBody = question.takeAnswer(...answer);
+      isAccepted = true;
+      return takeBody;
+    };
+    await this.askAt(undefined, { ...question, takeAnswer }).catch((error) => {
+      question.signal.throwIfAborted();
+      if (isAccepted) throw error;
+      throw new Away('EIO', `${kept.url.origin} does not serve it just now; try again later`);
+    });
+  }
+
+  private async askAt(start: Target | undefined, question: Question): Promise<void> {
+    let target = start;
     let mayHaveExpired = target !== undefined;
     for (let redirects = 0, corrections = 0; ;) {
       const request = await this.requestFor(target);
