@@ -3,10 +3,11 @@ import { cephKind } from './ceph/kind.js';
 import { fileKind } from './file/kind.js';
 import { httpKind } from './http/kind.js';
 import { nbdKind } from './nbd/kind.js';
+import { s3Kind } from './s3/kind.js';
 import type { StorageKind } from './storage.js';
 
 /** The first that claims a word has it. What has no scheme is a path: a file or a block device, in any format. */
-const KINDS: readonly StorageKind[] = [nbdKind, cephKind, httpKind, fileKind];
+const KINDS: readonly StorageKind[] = [nbdKind, cephKind, httpKind, s3Kind, fileKind];
 
 export function kindOf(text: string): StorageKind {
   return KINDS.find((kind) => kind.claims(text)) ?? fileKind;
