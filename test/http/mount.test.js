@@ -3,6 +3,7 @@ import { readFile } from 'node:fs/promises';
 import { expect, test } from 'vitest';
 import { createSd, RDBUF } from '../../dist/index.js';
 import { expectBytes, expectContent, MIB, noise, readAt, TIB, writeAt } from '../support/bytes.js';
+import { isolate } from '../support/namespace.js';
 import { expectRefusal, outputOf, waitFor } from '../support/run.js';
 import { sandbox } from '../support/sandbox.js';
 import { nginx, SECRET } from './servers.js';
@@ -74,4 +75,18 @@ test('the library opens a string or a URL, and tells queries apart', async () =>
   sd.freeBuf(buffer);
   expect(sd.info(cd)).toMatchObject({ path: `${web.http}/signed/disk.img`, readOnly: true });
   await expect(sd.open(url('id=3'), { offline: true })).rejects.toThrow(/cache directory/);
+});
+
+test('a user who is not root mounts a URL as mount(8) would', async () => {
+  const box = sandbox();
+  const web = await nginx(box);
+  web.put('disk.img', DATA);
+  web.grant(SECRET);
+  (await isolate(box)).dropRoot();
+  const helper = [box.command[0], box.path('private/sdbc/dist/cli/mount-helper.js'), 'mount.sdbc'];
+  outputOf(await box.run([...helper, `${web.http}/signed/disk.img?token=${SECRET}`, 'mnt', '-o', 'rw,_netdev']));
+  expect(await box.sh('cmp mnt/disk.img nginx/www/disk.img; cat /proc/mounts /proc/[0-9]*/cmdline')).not.toContain(
+    SECRET,
+  );
+  await box.unmount();
 });

@@ -1,10 +1,8 @@
 // Headers for each request, one `Name: value` to a line. No error repeats what the file says, as that is a secret.
-import { readFile, stat } from 'node:fs/promises';
 import { quote, SdbcError } from '../../os/errors.js';
-import { fileError } from '../../os/image-file.js';
+import { readSecretFile } from '../secret-file.js';
 import type { Headers } from './endpoint.js';
 
-const MAX_FILE_BYTES = 65536;
 const FIELD = /^([\w!#$%&'*+.^`|~-]+)[ \t]*:[ \t]*([\t -~]*)$/;
 /** They would change which bytes come, or belong to the connection. */
 const RESERVED =
@@ -12,14 +10,7 @@ const RESERVED =
 
 export async function readHeaderFile(path: string): Promise<Headers> {
   const refusal = (why: string): SdbcError => new SdbcError('EINVAL', `header file ${quote(path)} ${why}`);
-  const unreadable = (error: unknown): never => {
-    throw refusal(`cannot be read (${fileError(error).message}): check its path and permissions`);
-  };
-  const stats = await stat(path).catch(unreadable);
-  if (!stats.isFile()) throw refusal('is not a plain file: give one that can be read again after a restart');
-  if (stats.size > MAX_FILE_BYTES) throw refusal('is too large for headers: check the path');
-  const bytes = await readFile(path).catch(unreadable);
-  const text = new TextDecoder({ fffe: 'utf-16le', feff: 'utf-16be' }[bytes.toString('hex', 0, 2)]).decode(bytes);
+  const { text } = await readSecretFile(path, 'headers', refusal);
 
   const headers = new Map<string, string>();
   for (const [at, line] of text.split(/\r\n?|\n/).entries()) {
