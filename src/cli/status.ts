@@ -66,6 +66,13 @@ function describeDisks({ disks, hints }: MountStatus): string[] {
   ]);
 }
 
+function describeOverlays(disks: readonly ToldDisk[]): string[] {
+  const rows = disks.flatMap(({ name = '', overlay, snapshot }) =>
+    overlay ? [[shown(name), snapshot ? 'until the mount ends' : 'yes', shown(overlay)]] : [],
+  );
+  return rows.length > 0 ? alignColumns([['DISK', 'KEPT', 'OVERLAY'], ...rows]) : [];
+}
+
 function describePartitions(disks: readonly ToldDisk[]): string[] {
   const rows = disks
     .flatMap(({ partitions = [] }) => partitions)
@@ -100,5 +107,10 @@ export async function run({ operands, options }: Invocation<typeof statusOptions
     return print({ version: 1, mounts }, describeMounts(mounts));
   }
   const status = await readStatus(resolveMountpoint(operands[0]));
-  print(status, [describeMount(status), describeDisks(status), describePartitions(status.disks)]);
+  print(status, [
+    describeMount(status),
+    describeDisks(status),
+    describeOverlays(status.disks),
+    describePartitions(status.disks),
+  ]);
 }

@@ -10,15 +10,19 @@
 //   all else                                     the supervisor's copy of `Settings`     this file
 //
 // A change to what `Settings` holds is recorded before its caller is answered. The supervisor may be of an earlier
-// release, and reads only `attached` and `path`. Keys are only ever added, and so each later one is optional.
+// release, and reads only `attached`, `path` and `locks`. Keys are only ever added, and so each later one is optional.
 import type { SavedTable } from '../fs/partitions/disk-partitions.js';
 import type { EarlierVolume, Volume, Volumes } from '../fs/volumes.js';
 import { type ErrnoCode, SdbcError } from '../os/errors.js';
 import type { DiskState, ModuleName } from '../sd/interface.js';
+import { imagePathOf } from '../storage/overlay/overlay.js';
+import { locksOf } from './mount-storage.js';
 
 export interface VolumeSettings extends EarlierVolume {
   /** Here or at the peer. */
   readonly attached: boolean;
+  /** What the supervisor is to keep, where that is not just `path` while it is attached. */
+  readonly locks?: string[];
   readonly hints: number;
   readonly faults: string;
   readonly capabilities: [string, number][];
@@ -48,7 +52,9 @@ function settingsOfOne({ name, choices, serial, disk, faults, capabilities, part
   const { cd, hints, state, lastingFailure: failure } = disk;
   return {
     name,
-    path: disk.storage.path,
+    path: imagePathOf(disk.storage),
+    snapshotFile: disk.storage.overlay?.isSnapshot ? disk.storage.path : undefined,
+    locks: disk.storage.overlay && locksOf(disk.storage, state !== 'detached'),
     choices,
     serial,
     cd,

@@ -7,7 +7,7 @@ import type { Reporter } from '../recovery/attachment.js';
 import type { CacheNode } from '../recovery/node.js';
 import { restoreSettings, type Settings, settingsOf } from './carried-over.js';
 import type { ServerStart } from './messages.js';
-import type { MountStorage } from './mount-storage.js';
+import { locksOf, type MountStorage } from './mount-storage.js';
 
 const FIRST_RETRY_MS = 50;
 const LONGEST_RETRY_MS = 2000;
@@ -77,6 +77,7 @@ export class MountDisks {
   }
 
   private async openDisks(): Promise<void> {
+    await this.node.recovery.clearSnapshots();
     // In order, which gives the descriptors; and all before any attach, so that a typo costs nothing.
     for (const image of this.start.config.images) await this.volumes.add(image);
     const outcomes = await Promise.allSettled(this.volumes.all().map((volume) => this.volumes.attachIfOurs(volume)));
@@ -141,7 +142,9 @@ export class MountDisks {
       const descriptors = new Set(wanted.map(({ disk }) => disk.cd));
       this.saveDataOf((cd) => !descriptors.has(cd));
       await this.record();
-      await this.storage.releaseAllBut(wanted.map(({ disk }) => disk.storage.path));
+      await this.storage.releaseAllBut(
+        this.volumes.all().flatMap((volume) => locksOf(volume.disk.storage, wanted.includes(volume))),
+      );
     };
     return (this.nextSaving ??= Promise.resolve().then(save).catch(this.volumes.onError));
   }

@@ -1,12 +1,15 @@
 import { stat } from 'node:fs/promises';
+import { dirname } from 'node:path';
 import type { ImageArgument } from '../fs/image-argument.js';
+import type { EarlierVolume } from '../fs/volumes.js';
 import type { FaultRules } from '../hba/fault-rules.js';
 import { localPathOf } from '../storage/kinds.js';
 import { quote, SdbcError } from '../os/errors.js';
 import { linkTarget } from '../os/mount-table.js';
 import { lastNameIn } from '../os/paths.js';
 import { imageStorage } from '../storage/image-storage.js';
-import type { LockShare, Storage } from '../storage/storage.js';
+import { overlayFileFor } from '../storage/overlay/overlay.js';
+import type { LockShare, Storage, StorageInfo } from '../storage/storage.js';
 import { choicesInForce, type MountConfig } from './config.js';
 import type { SupervisorLink } from './supervisor-link.js';
 import { wayIntoMount } from './way-into-mount.js';
@@ -15,8 +18,17 @@ import { wayIntoMount } from './way-into-mount.js';
 interface KeptLock {
   /** Leads to the supervisor's descriptor. */
   readonly alias: string;
-  /** Where the image was last seen. */
-  path: string;
+  /** Where the image was last seen, once it has been looked for. */
+  path?: string;
+}
+
+/** Several disks may have one base, and each has its own share of that lock. No path has a NUL. */
+const baseLockOf = (overlay: string): string => `${overlay}\0base`;
+
+/** The keys of the locks that the supervisor shares for a disk. */
+export function locksOf({ path, overlay }: Storage, isAttached: boolean): string[] {
+  const lasting = overlay?.isSnapshot ? [dirname(path)] : [];
+  return isAttached ? [...lasting, path, ...(overlay ? [baseLockOf(path)] : [])] : lasting;
 }
 
 /** The images of a mount, whose locks the supervisor shares. */
@@ -29,28 +41,47 @@ export class MountStorage {
     heldLocks: readonly [path: string, alias: string][],
     private readonly notice: (line: string) => void,
   ) {
-    this.kept = new Map(heldLocks.map(([path, alias]) => [path, { alias, path }]));
+    this.kept = new Map(heldLocks.map(([path, alias]) => [path, { alias }]));
   }
 
-  storageFor({ path, choices = {} }: ImageArgument, faults: FaultRules | undefined, earlierIdentity?: string): Storage {
+  storageFor(
+    { path: location, choices = {}, snapshotFile }: ImageArgument & Pick<EarlierVolume, 'snapshotFile'>,
+    faults: FaultRules | undefined,
+    earlier?: StorageInfo,
+  ): Storage {
     const { config, notice } = this;
     const { sectorBytes, dmaMaxBytes, cacheDir, stateDir } = config;
-    const image: Storage = imageStorage(path, {
-      ...choicesInForce(config, choices),
-      ...{ sectorBytes, dmaMaxBytes, cacheDir, stateDir, faults, earlierIdentity, notice },
-      locate: () => this.kept.get(path)?.path ?? path,
+    const chosen = { ...choicesInForce(config, choices), stateDir, snapshotFile };
+    const overlay = overlayFileFor(chosen, location);
+    const path = overlay ?? location;
+    const baseKey = baseLockOf(path);
+    /** The key of each lock that an attach takes, with the local path that it starts from. */
+    const files = new Map([[path, localPathOf(path)]]);
+    if (overlay !== undefined) files.set(baseKey, localPathOf(location));
+    const locate = (key: string, first: string): string => this.kept.get(key)?.path ?? first;
+    const image: Storage = imageStorage(location, {
+      ...chosen,
+      ...{ sectorBytes, dmaMaxBytes, cacheDir, faults, notice, snapshotFile: overlay },
+      ...{ earlierIdentity: earlier?.identity, earlierBaseIdentity: earlier?.base?.identity },
+      locate: () => locate(path, path),
       lockShare: this.lockShareFor(path, () => image.readOnly),
-      checkDependency: (file) => this.expectOutside(path, file),
+      baseShare: { locate: () => locate(baseKey, location), lockShare: this.lockShareFor(baseKey, () => true) },
+      snapshotShare: this.lockShareFor(dirname(path), () => true),
+      checkDependency: (file) => this.expectOutside(location, file),
     });
-    let unchecked = localPathOf(path);
+    let isChecked = false;
     let isConnected = false;
     const prepare = async (): Promise<void> => {
-      if (!isConnected) await this.followKept(path);
-      if (unchecked !== undefined) await this.expectOutside(path, this.kept.get(path)?.path ?? unchecked);
-      unchecked = undefined;
+      for (const [key, file] of files) {
+        if (!isConnected) await this.followKept(key, key === path ? path : location);
+        if (!isChecked && file !== undefined) await this.expectOutside(location, locate(key, file));
+      }
+      isChecked = true;
     };
     return {
       path,
+      overlay: image.overlay,
+      dispose: async () => image.dispose?.(),
       isExclusive: choices.exclusive,
       get readOnly() {
         return image.readOnly;
@@ -58,18 +89,22 @@ export class MountStorage {
       describe: () => prepare().then(() => image.describe()),
       connect: async (options) => {
         await prepare();
-        const device = await image.connect(options);
+        const device = await image.connect(options).catch(async (error) => {
+          // The base's is taken first, and may be all that was.
+          if (overlay !== undefined && !this.kept.has(baseKey)) await this.release(baseKey);
+          throw error;
+        });
         isConnected = true;
         return device;
       },
       renew: (url) => image.renew?.(url),
       close: async () => image.close?.(),
       hasKeptLock: () => this.kept.has(path),
-      disconnected: () => {
+      disconnected: async () => {
         isConnected = false;
         // The path may lead elsewhere by the next attach.
-        unchecked = localPathOf(path);
-        return this.release(path);
+        isChecked = false;
+        await Promise.all([...files.keys()].map((key) => this.release(key)));
       },
     };
   }
@@ -93,16 +128,16 @@ export class MountStorage {
   }
 
   /** Finds where the file of a kept lock is now. ESTALE if it is known to be nowhere. */
-  private async followKept(path: string): Promise<void> {
-    const kept = this.kept.get(path);
-    const target = kept && kept.alias !== path && linkTarget(kept.alias);
+  private async followKept(key: string, path: string): Promise<void> {
+    const kept = this.kept.get(key);
+    const target = kept && kept.alias !== key && linkTarget(kept.alias);
     if (!kept || !target) return;
     const name = lastNameIn(target);
     if (name !== target && (await stat(kept.alias).catch(() => undefined))?.nlink === 0) {
       throw new SdbcError('ESTALE', `${quote(path)} has been deleted or replaced`);
     }
     // The name of a file on a detached mount starts at that mount's root, and so leads elsewhere.
-    if (name !== kept.path && (await areOneFile(kept.alias, name))) kept.path = name;
+    if (name !== (kept.path ?? path) && (await areOneFile(kept.alias, name))) kept.path = name;
   }
 
   private lockShareFor(path: string, isReadOnly: () => boolean): LockShare {

@@ -1,11 +1,12 @@
 // Writing out what a dead mount left, without mounting: an attach does just that.
+import { existsSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { LogPlaces, type LogName } from '../recovery/layers/write-log/places.js';
 import { createNode } from '../recovery/node.js';
 import { placesFor } from '../cache/store/place.js';
 import { leftAt, searchStores } from '../recovery/search.js';
 import { StoreTables } from '../recovery/store-tables.js';
-import { IMAGE_FORMATS, identityIn, type ImageFormat } from '../storage/qemu/formats.js';
+import { IMAGE_FORMATS, identityIn, respellFormat, type ImageFormat } from '../storage/qemu/formats.js';
 import { isRemote } from '../storage/kinds.js';
 import type { RecordPlaces } from '../mirror/record.js';
 import { Unpaired } from '../mirror/unpaired.js';
@@ -16,6 +17,13 @@ import { defaultStateDir } from '../os/state-dir.js';
 import { MIN_CACHE_BYTES } from '../sd/limits.js';
 import { describeFile } from '../storage/file/describe.js';
 import { compareImages, isWeak } from '../storage/identity.js';
+import { clearDeadSnapshots, forgetSnapshot, hasData } from '../recovery/overlays.js';
+import type { SdLayer } from '../sd/sd.js';
+import { imageStorage } from '../storage/image-storage.js';
+import { baseNamedBy, readHeader } from '../storage/overlay/header.js';
+import { isSnapshotPath } from '../storage/overlay/snapshot.js';
+import type { ImageChoices } from '../storage/storage.js';
+import { addressOf } from '../storage/url.js';
 import type { Listener } from './listener.js';
 
 export interface RecoverOptions extends Listener, RecordPlaces {
@@ -25,6 +33,9 @@ export interface RecoverOptions extends Listener, RecordPlaces {
   readonly keyFile?: string;
   /** Where to look for write logs that the state directory knows nothing of. */
   readonly cacheDirPath?: string;
+  /** The image beneath the overlay, with any secrets, in place of the one that its header names. */
+  readonly base?: string;
+  readonly reach?: Pick<ImageChoices, 'headerFile' | 'allowBacking' | 'offline'>;
 }
 
 export function recoverCommand(places: RecordPlaces & Pick<RecoverOptions, 'cacheDirPath'>): string {
@@ -39,7 +50,13 @@ export function recoverCommand(places: RecordPlaces & Pick<RecoverOptions, 'cach
 /** One image's failure does not stop the others. */
 export async function recoverImages(paths: readonly string[], options: RecoverOptions): Promise<void> {
   const failures: unknown[] = [];
-  for (const path of paths) await recoverImage(path, options).catch((error) => failures.push(error));
+  const places = placesFor(options.stateDir);
+  const cleared = await clearDeadSnapshots(places).catch((error) => void failures.push(error));
+  if (cleared) options.onNotice(`removed what ${cleared === 1 ? 'a snapshot' : `${cleared} snapshots`} had left`);
+  for (const path of paths) {
+    if (isSnapshotPath(path)) forgetSnapshot(places, path);
+    else await recoverImage(path, options).catch((error) => failures.push(error));
+  }
   if (failures.length > 0) throw new SdbcError(codeOf(failures[0]), failures.map(messageOf).join('; '));
 }
 
@@ -104,10 +121,15 @@ async function recoverImage(path: string, options: RecoverOptions): Promise<void
   });
   recovery.ownership = new Unpaired(options, stale === 'discard');
   try {
-    const format = options.format ?? (await mountedFormat(path, options, notice));
-    await sd.attach(await sd.open(path, { format, keyFile: options.keyFile }));
+    const base = await baseBeneath(path, options, notice);
+    if (base) {
+      await recoverOverlay(sd, path, base, options, notice);
+    } else {
+      const format = options.format ?? (await mountedFormat(path, options, notice));
+      await sd.attach(await sd.open(path, { format, keyFile: options.keyFile }));
+    }
   } catch (error) {
-    const isMissing = isRemote(path) ? stale === 'discard' : codeOf(error) === 'ENOENT';
+    const isMissing = isRemote(path) ? stale === 'discard' : codeOf(error) === 'ENOENT' && !existsSync(path);
     if (!isMissing || !(await dealWithMissing(path, options, notice))) throw error;
   } finally {
     await sd.shutdown();
@@ -115,6 +137,73 @@ async function recoverImage(path: string, options: RecoverOptions): Promise<void
   if (!found && warnings.length > 0) throw new SdbcError('EIO', warnings.join('; '));
   for (const line of warnings) onNotice(line);
   if (!found) onNotice(`nothing to recover for ${quote(path)}`);
+}
+
+interface Base {
+  readonly address: string;
+  readonly format: ImageFormat | undefined;
+}
+
+/** Undefined unless `path` is an overlay that sdbc has used, or the user has said that it is one. */
+async function baseBeneath(
+  path: string,
+  options: RecoverOptions,
+  notice: (line: string) => void,
+): Promise<Base | undefined> {
+  const { base, format } = options;
+  if (isRemote(path)) return undefined;
+  const { location, fileKey } = await describeFile(path, true);
+  // A guest can write any header to a raw disk.
+  if (base === undefined && (format ?? (await mountedFormat(path, options, notice))) !== 'qcow2') return undefined;
+  const header = fileKey === undefined ? undefined : await readHeader(location);
+  const named = IMAGE_FORMATS.find((name) => name === respellFormat(header?.backingFormat ?? ''));
+  if (base !== undefined) return { address: base, format: format ?? named };
+  return header?.record && { address: baseNamedBy(header, location), format: named };
+}
+
+/** Its base is opened only if there is something to write, or the user has named it. */
+async function recoverOverlay(
+  sd: SdLayer,
+  overlay: string,
+  { address, format }: Base,
+  options: RecoverOptions,
+  notice: (line: string) => void,
+): Promise<void> {
+  const { stale, reach, keyFile } = options;
+  if (stale === 'discard') return void (await dealWithMissing(overlay, options, notice));
+  if (options.base === undefined && (await retireIfEmpty(overlay, options, notice))) return;
+  const vouchesForBase = stale === 'apply' && options.base !== undefined;
+  const { location, url } = addressOf(address);
+  const how = { ...sd.directories, ...reach, readOnly: false, overlay, url, format, keyFile, vouchesForBase };
+  const storage = imageStorage(location, how);
+  const disk = await sd.admit(storage).catch((cause) => {
+    if (options.base !== undefined) throw cause;
+    const what = `${quote(overlay)} cannot be recovered without its image (${messageOf(cause)})`;
+    const command = `${recoverCommand(options)} --overlay ${shellWord(overlay)} IMAGE`;
+    const which = isRemote(location) ? 'its whole address, and any --header-file or keys' : 'the path that it has now';
+    throw new SdbcError(codeOf(cause), `${what}; run ${command} with ${which}`, { cause });
+  });
+  await sd.attach(disk.cd);
+  if (vouchesForBase) notice(`${quote(overlay)} now belongs to ${quote(location)}`);
+}
+
+/** Whether no data is left for the overlay. Its empty entries are then forgotten. */
+async function retireIfEmpty(path: string, options: RecoverOptions, notice: (line: string) => void): Promise<boolean> {
+  const file = await describeFile(path, true);
+  const image = { ...file, identity: identityIn('qcow2', file.identity) };
+  const logs = await logPlacesOf(options).find(image);
+  const { leftovers, unreadable, untraced, owner } = searchStores(
+    placesFor(options.stateDir),
+    image,
+    undefined,
+    notice,
+  );
+  const isEmpty = !owner && logs.length + unreadable.length + untraced.length === 0 && !leftovers.some(hasData);
+  for (const leftover of leftovers) {
+    if (isEmpty) leftover.retire();
+    leftover.close();
+  }
+  return isEmpty;
 }
 
 /**

@@ -176,7 +176,9 @@ export class Supervisor {
 
   private async runServer(mount: ServerStart['mount']): Promise<Ending> {
     const { config, settings, device } = this;
-    const heldLocks = await this.locks.keepOnly(settings?.volumes.filter((v) => v.attached).map((v) => v.path) ?? []);
+    const heldLocks = await this.locks.keepOnly(
+      settings?.volumes.flatMap(({ locks, attached, path }) => locks ?? (attached ? [path] : [])) ?? [],
+    );
     const inherited = [this.fuseFd, this.store?.fd, this.handlesFd, this.resultFd].map(
       (fd) => fd ?? ('ignore' as const),
     );

@@ -8,6 +8,7 @@ import type { Disk } from '../sd/disk.js';
 import { isOneImage } from '../storage/identity.js';
 import type { Resumption } from '../sd/life-cycle.js';
 import type { SdLayer } from '../sd/sd.js';
+import { refuseInPair } from '../storage/overlay/overlay.js';
 import type { ImageChoices, Storage, StorageInfo } from '../storage/storage.js';
 import { DiskFile, type FileAccess, type FileOfDisk } from './disk-file.js';
 import type { Alias, KernelCache, NodeId } from './filesystem.js';
@@ -36,6 +37,7 @@ export interface EarlierVolume extends ImageArgument {
   readonly serial: number;
   readonly cd: number;
   readonly info: StorageInfo;
+  readonly snapshotFile?: string;
 }
 
 export interface VolumeOptions {
@@ -46,7 +48,7 @@ export interface VolumeOptions {
   /** Whether each disk's partitions are files too. */
   readonly partitions?: boolean;
   readonly access?: FileAccess;
-  storageFor(image: ImageArgument, faults: FaultRules | undefined, earlierIdentity?: string): Storage;
+  storageFor(image: ImageArgument, faults: FaultRules | undefined, earlier?: StorageInfo): Storage;
 }
 
 /** How long an attach waits for the figure that `st_blocks` shows. */
@@ -149,16 +151,23 @@ export class Volumes {
     this.opening.add(name);
     try {
       const namesake = this.byName.get(name);
-      if (namesake?.disk.storage.path === path && isRemote(path)) return await this.renew(namesake, choices?.url);
-      const { storage, faults } = this.storageFor(image, namesake?.disk.info.identity);
-      if (namesake && !isOneImage(namesake.disk.info, await storage.describe().finally(() => storage.close?.())))
-        throw taken();
-      if (namesake) return namesake;
+      if (namesake) {
+        const { storage: had, info } = namesake.disk;
+        // Describing another overlay would make one.
+        if (had.overlay ? !isSameOverlay(had, image) : choices?.overlay !== undefined) throw taken();
+        if (had.overlay || (had.path === path && isRemote(path))) return await this.renew(namesake, choices?.url);
+        const { storage } = this.storageFor(image, info);
+        if (storage.overlay || !isOneImage(info, await storage.describe().finally(() => storage.close?.())))
+          throw taken();
+        return namesake;
+      }
 
-      const disk = await this.sd.descriptors.open(storage);
+      const { storage, faults } = this.storageFor(image);
+      if (this.options.peer) refuseInPair(storage);
+      const disk = await this.sd.admit(storage);
       if (disk.storage !== storage) {
         const other = quote(this.withDescriptor(disk.cd)?.name ?? disk.storage.path);
-        throw new SdbcError('EEXIST', `${quote(path)} is the same image as ${other}; give each image once`);
+        throw new SdbcError('EEXIST', `${quote(storage.path)} is the same image as ${other}; give each image once`);
       }
       await this.options.peer?.share(name, disk).catch(async (error) => {
         await this.sd.descriptors.close(disk);
@@ -188,7 +197,7 @@ export class Volumes {
 
   async close(volume: Volume): Promise<void> {
     await this.detach(volume);
-    await this.sd.descriptors.close(volume.disk);
+    await this.sd.closeDisk(volume.disk);
     if (!this.bySerial.delete(volume.serial)) return;
     this.byName.delete(volume.name);
     this.unshared.delete(volume);
@@ -221,7 +230,7 @@ export class Volumes {
   /** Lists an earlier server's disk, without waiting for its storage. */
   relist(earlier: EarlierVolume, resumption?: Resumption): Volume {
     const { name, choices, serial, cd, info } = earlier;
-    const { storage, faults } = this.storageFor(earlier, info.identity);
+    const { storage, faults } = this.storageFor(earlier, info);
     const disk = this.sd.descriptors.reopen(storage, cd, info, resumption);
     const volume = this.list({ name, choices, serial, disk, faults, capabilities: new Map() });
     this.unshared.add(volume);
@@ -254,10 +263,10 @@ export class Volumes {
 
   private storageFor(
     image: ImageArgument,
-    earlierIdentity?: string,
+    earlier?: StorageInfo,
   ): { storage: Storage; faults: FaultRules | undefined } {
     const faults = this.options.faults ? new FaultRules() : undefined;
-    return { storage: this.options.storageFor(image, faults, earlierIdentity), faults };
+    return { storage: this.options.storageFor(image, faults, earlier), faults };
   }
 
   private list(parts: Omit<Volume, 'file' | 'partitions'>): Volume {
@@ -295,6 +304,10 @@ export class Volumes {
     });
     return partitions;
   }
+}
+
+function isSameOverlay({ path, overlay }: Storage, image: ImageArgument): boolean {
+  return overlay?.base === image.path && (image.choices?.overlay ?? path) === path;
 }
 
 function restoreCapabilities({ disk, capabilities }: Volume): void {

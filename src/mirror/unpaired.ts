@@ -1,7 +1,8 @@
 import type { Entry } from '../cache/store/entry.js';
 import type { LockPolicy, OwnedDisk, Ownership } from '../recovery/ownership.js';
-import { SdbcError } from '../os/errors.js';
+import { quote, SdbcError } from '../os/errors.js';
 import type { Disk } from '../sd/disk.js';
+import type { StorageInfo } from '../storage/storage.js';
 import { recordFileFor, type RecordPlaces } from './record.js';
 import { isSuperseded, RecordHold } from './record-hold.js';
 
@@ -27,6 +28,7 @@ export class Unpaired implements Ownership {
   }
 
   async acquire(disk: Disk, entries: readonly Entry[], discardCommand: string): Promise<OwnedDisk | undefined> {
+    if (disk.info.base) await this.expectNoPairOn(disk.info.base);
     const file = recordFileFor(disk.info, this.places);
     const record = await file.read();
     if (!record) return undefined;
@@ -51,5 +53,13 @@ export class Unpaired implements Ownership {
       end: () => Promise.resolve(),
       release: async () => hold?.release(),
     };
+  }
+
+  /** An overlay would hide that its base lacks what the pair holds. */
+  private async expectNoPairOn(base: StorageInfo): Promise<void> {
+    const record = await recordFileFor(base, this.places).read();
+    if (!record || (record.holder === null && record.dirtyAt === null)) return;
+    const cure = 'unmount the pair, or run sdbc recover on it';
+    throw new SdbcError('EBUSY', `${quote(base.location)} may lack writes that a pair holds; ${cure}`);
   }
 }

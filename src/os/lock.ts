@@ -68,6 +68,11 @@ export async function lockImage(fd: number, readOnly: boolean, testForOthers: bo
   }
 }
 
+/** Whether anyone else has `lockImage`'s lock. Rejects on storage that has no locks. */
+export async function isImageInUse(fd: number): Promise<boolean> {
+  return (await controlByte(fd, OFD.get, OFD.exclusive, USES + READ)) !== OFD.unlocked;
+}
+
 export interface HeldLock {
   readonly fd: number;
   release(): Promise<void>;

@@ -28,6 +28,7 @@ export async function connectWhenFree(
   disk: Disk,
   ownership: Ownership | undefined,
   search: Search,
+  expectBaseAtRest: (base: StorageInfo) => Promise<void>,
 ): Promise<Connected> {
   const { clock } = disk.node;
   const guard = new WitnessGuard(disk);
@@ -36,12 +37,17 @@ export async function connectWhenFree(
     const { despiteLock = false, whenLocked } = (await ownership?.lockPolicy(disk)) ?? {};
     const info = await disk.storage.describe();
     let busy = new SdbcError('EBUSY', `${disk.label} is in use by another sdbc; unmount that first`);
-    const device = await disk.storage.connect({ despiteLock, guard }).catch((error) => {
-      if (codeOf(error) !== 'EBUSY') throw error;
-      busy = toSdbcError(error);
-    });
+    // Before, so that no overlay is tied to a base that recovery will change; and again once its lock is ours.
+    const checkBase = async (): Promise<void> => info.base && expectBaseAtRest(info.base);
+    const device = await checkBase()
+      .then(() => disk.storage.connect({ despiteLock, guard, stats: disk.stats }))
+      .catch((error) => {
+        if (codeOf(error) !== 'EBUSY') throw error;
+        busy = toSdbcError(error);
+      });
     let found: LeftoverSearch | undefined;
     try {
+      if (device) await checkBase();
       // On overlayfs, opening a file to write makes it another. And it may have been replaced just then.
       const isAsDescribed = !device || (await disk.storage.describe()).identity === info.identity;
       if (isAsDescribed) found = await searchWithoutTwins(disk, info, search);

@@ -1,4 +1,4 @@
-import { quote } from '../os/errors.js';
+import { messageOf, quote, SdbcError } from '../os/errors.js';
 import type { BlockDevice } from '../scsi/block-device.js';
 import type { Disk, NodeState } from '../sd/disk.js';
 import type { DiskIo } from '../sd/disk-io.js';
@@ -12,6 +12,8 @@ import { StoreTables } from './store-tables.js';
 import { connectWhenFree } from './connect.js';
 import { Entry, type DiskIdentity } from '../cache/store/entry.js';
 import type { OwnStore } from '../cache/store/own-store.js';
+import { clearDeadSnapshots, expectBaseAtRest } from './overlays.js';
+import { isSnapshotPath } from '../storage/overlay/snapshot.js';
 import type { Ownership } from './ownership.js';
 import { bytesOf } from './replay.js';
 import { saveData } from './saved.js';
@@ -23,6 +25,7 @@ export class Recovery implements DirtyDataKeeper {
   private readonly attachments = new Map<number, Attachment>();
   private readonly savedInheritance: string[] = [];
   private readonly tables = new StoreTables();
+  private clearing: Promise<void> | undefined;
   private readonly warned = new Set<string>();
 
   constructor(
@@ -39,8 +42,15 @@ export class Recovery implements DirtyDataKeeper {
   }
 
   async take(disk: Disk, begin: (device: BlockDevice) => DiskIo): Promise<void> {
+    // A resuming disk must not wait, and its mount has done this before.
+    if (disk.life.phase !== 'resuming') await this.clearSnapshots();
     const connected = await this.tables.during(() =>
-      connectWhenFree(disk, this.ownership, (image) => this.search(image, this.tables)),
+      connectWhenFree(
+        disk,
+        this.ownership,
+        (image) => this.search(image, this.tables),
+        (base) => expectBaseAtRest(base, this.options),
+      ),
     );
     const attachment = new Attachment(disk, connected, this.options);
     try {
@@ -77,6 +87,7 @@ export class Recovery implements DirtyDataKeeper {
   }
 
   save(disk: Disk): string {
+    if (disk.info.isThrowaway) throw new SdbcError('ENOTSUP', 'a snapshot keeps nothing');
     return quote(this.attachmentOf(disk).save());
   }
 
@@ -115,6 +126,15 @@ export class Recovery implements DirtyDataKeeper {
     return saved.path;
   }
 
+  /** Removes what dead mounts' snapshots have left, once. */
+  clearSnapshots(): Promise<void> {
+    const { places, reporter } = this.options;
+    return (this.clearing ??= clearDeadSnapshots(places).then(
+      () => {},
+      (error) => reporter.warn(`what an earlier snapshot left cannot be removed: ${messageOf(error)}`),
+    ));
+  }
+
   beginShutdown(): void {
     this.own?.store.markClosing();
   }
@@ -142,7 +162,7 @@ export class Recovery implements DirtyDataKeeper {
     const data = store.dataOf(this.cache.inherited(cd));
     const bytes = bytesOf(data);
     // Even with no data, an entry of a pair is the proof that none is missing.
-    if (bytes > 0 || entry.isTagged) {
+    if ((bytes > 0 || entry.isTagged) && !isSnapshotPath(entry.read().location)) {
       const identity = entry.read();
       const { stateDir } = this.options.places;
       const saved = saveData(stateDir, identity.location, data, (copy) => copy.write(identity, entry));

@@ -3,6 +3,7 @@ import type { UrlLike } from '../os/portable-types.js';
 import { choicesIn, refuseOverlay } from '../storage/choices.js';
 import { customStorage, isCustom } from '../storage/custom.js';
 import { imageStorage } from '../storage/image-storage.js';
+import { imagePathOf, refuseInPair } from '../storage/overlay/overlay.js';
 import type { Storage, StorageOptions } from '../storage/storage.js';
 import { addressOf } from '../storage/url.js';
 import { blockOf, type FbaRange } from './blocks.js';
@@ -54,12 +55,13 @@ export class SdLayer implements Sd {
       ...{ readOnly, notice: this.notice, clock: this.node.clock },
     });
     const opened = await this.openStorage(storage);
-    if (url !== undefined && opened.storage.path === location) opened.storage.renew?.(url);
+    if (url !== undefined && imagePathOf(opened.storage) === location) opened.storage.renew?.(url);
     return opened.cd;
   }
 
   private async openStorage(storage: Storage): Promise<Disk> {
-    const opened = await this.descriptors.open(storage);
+    if (this.partner) refuseInPair(storage);
+    const opened = await this.admit(storage);
     await this.partner?.opened(opened).catch(async (error) => {
       if (opened.storage === storage) await this.descriptors.close(opened);
       throw error;
@@ -67,9 +69,22 @@ export class SdLayer implements Sd {
     return opened;
   }
 
+  /** The disk may be one that was open already, with another storage. */
+  async admit(storage: Storage): Promise<Disk> {
+    return this.descriptors.open(storage).catch(async (error) => {
+      await storage.dispose?.();
+      throw error;
+    });
+  }
+
+  async closeDisk(disk: Disk): Promise<void> {
+    await this.descriptors.close(disk);
+    await disk.storage.dispose?.();
+  }
+
   async close(cd: number): Promise<void> {
     const disk = this.disk(cd);
-    await this.descriptors.close(disk);
+    await this.closeDisk(disk);
     this.partner?.closed(disk);
   }
 
@@ -83,7 +98,7 @@ export class SdLayer implements Sd {
 
   info(cd: number): DiskInfo {
     const { storage, state, sizeBytes, readOnly } = this.disk(cd);
-    return { path: storage.path, state, sizeBytes, readOnly };
+    return { path: imagePathOf(storage), state, sizeBytes, readOnly };
   }
 
   allocHandle(callbacks?: HandleCallbacks): Handle {
@@ -254,7 +269,12 @@ export class SdLayer implements Sd {
   }
 
   async shutdown(patienceMs = SHUTDOWN_PATIENCE_MS): Promise<void> {
-    await this.descriptors.shutdown(patienceMs, this.partner);
+    const disks = this.descriptors.all();
+    try {
+      await this.descriptors.shutdown(patienceMs, this.partner);
+    } finally {
+      for (const { life, storage } of disks) if (life.phase === 'closed') await storage.dispose?.();
+    }
   }
 
   disk(cd: number): Disk {

@@ -3,6 +3,7 @@ import { attachMedium } from '../hba/attach-medium.js';
 import { quote, SdbcError } from '../os/errors.js';
 import { checkChoices } from './choices.js';
 import { kindOf } from './kinds.js';
+import { withOverlay } from './overlay/overlay.js';
 import { IMAGE_FORMATS, respellFormat } from './qemu/formats.js';
 import type { Storage, StorageOptions } from './storage.js';
 
@@ -14,9 +15,11 @@ export function imageStorage(location: string, options: StorageOptions): Storage
   }
   checkChoices(location, options);
   let renewed: string | undefined;
-  const source = kindOf(location).source(location, { ...options, format, renewedUrl: () => renewed });
+  const { source, ...placed } = withOverlay(location, options, (own) =>
+    kindOf(location).source(location, { ...own, format, renewedUrl: () => renewed }),
+  );
   return {
-    path: location,
+    ...placed,
     get readOnly() {
       return source.readOnly;
     },

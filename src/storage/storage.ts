@@ -27,6 +27,11 @@ export interface StorageInfo {
   readonly isCachedBeneath?: boolean;
   /** Whether its identity names its version, so that it needs no witnesses. */
   readonly isImmutable?: boolean;
+  readonly isEncrypted?: boolean;
+  /** Of an overlay: the image beneath it. */
+  readonly base?: StorageInfo;
+  /** Whether it ends with its mount, so that nothing need be kept for it on any disk. */
+  readonly isThrowaway?: boolean;
 }
 
 /** Reads whole 4 KiB blocks, past every cache of ours. */
@@ -50,7 +55,9 @@ export interface ConnectOptions {
 
 /** What a descriptor stands for, attached or not. */
 export interface Storage {
+  /** Of what takes the writes: the image, or else its overlay. */
   readonly path: string;
+  readonly overlay?: { readonly base: string; readonly isSnapshot: boolean };
   readonly readOnly: boolean;
   /** The user's promise that only mounts with this cache directory write it. */
   readonly isExclusive?: boolean;
@@ -66,6 +73,8 @@ export interface Storage {
   disconnected?(): Promise<void>;
   /** Lets go of what `describe` has kept for a `connect` that is not coming. Both still work afterwards. */
   close?(): Promise<void>;
+  /** Its disk has been closed for good. */
+  dispose?(): Promise<void>;
 }
 
 /** Another process that holds the image's lock beside this one, so that the lock outlives it. */
@@ -111,6 +120,14 @@ export interface StorageOptions extends AdapterOptions, Omit<ImageChoices, 'read
   /** Where a file that may have been renamed is now. */
   readonly locate?: () => string;
   readonly lockShare?: LockShare;
+  /** With an overlay the three above are the overlay's, and these two are the image's. */
+  readonly earlierBaseIdentity?: string;
+  readonly baseShare?: Pick<StorageOptions, 'locate' | 'lockShare'>;
+  /** Where a snapshot's overlay is, or is to be; and the share of its directory's lock. */
+  readonly snapshotFile?: string;
+  readonly snapshotShare?: LockShare;
+  /** The user's word that the image has the bytes that its overlay was written over. */
+  readonly vouchesForBase?: boolean;
   /** Throws if the image cannot be made to depend on this file. It is asked of a backing file before that is opened. */
   readonly checkDependency?: (path: string) => Promise<void>;
 }

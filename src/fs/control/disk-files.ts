@@ -3,6 +3,7 @@ import { CAPABILITIES } from '../../scsi/capabilities.js';
 import { NOCACHE, WRTHRU } from '../../sd/flags.js';
 import { fbasFor } from '../../sd/handle.js';
 import { formatOfIdentity } from '../../storage/qemu/formats.js';
+import { imagePathOf } from '../../storage/overlay/overlay.js';
 import type { Volume, Volumes } from '../volumes.js';
 import type { ControlFile } from './file.js';
 import { formatHints, nonsense, parseHints, parseInteger, parseKeyword, parseRange, wordsOf } from './input.js';
@@ -15,7 +16,7 @@ export interface DiskSubject extends Volume {
 /** New ones go at the end: the place gives the node id, which a server of a later release must keep. */
 export const DISK_FILES: readonly ControlFile<DiskSubject>[] = [
   { name: 'cd', atAnyTime: true, read: ({ disk }) => String(disk.cd) },
-  { name: 'path', atAnyTime: true, read: ({ disk }) => disk.storage.path },
+  { name: 'path', atAnyTime: true, read: ({ disk }) => imagePathOf(disk.storage) },
   { name: 'state', atAnyTime: true, read: ({ disk }) => disk.state },
   {
     name: 'hints',

@@ -17,6 +17,9 @@ export interface DiskStatus {
   readonly cd: number;
   readonly path: string;
   readonly format: ImageFormat;
+  /** The file that takes the writes in place of the image, and whether it ends with the mount. */
+  readonly overlay: string | null;
+  readonly snapshot: boolean;
   readonly state: DiskState;
   readonly sizeBytes: number;
   readonly readOnly: boolean;
@@ -59,7 +62,9 @@ export function statusOf({ volumes, facts }: Mount): MountStatus {
         name,
         cd: disk.cd,
         ...sd.info(disk.cd),
-        format: formatOfIdentity(disk.info.identity),
+        format: formatOfIdentity((disk.info.base ?? disk.info).identity),
+        overlay: disk.storage.overlay ? disk.storage.path : null,
+        snapshot: disk.storage.overlay?.isSnapshot === true,
         hints: hintNames(disk.hints),
         stats: diskStats(volume),
         latency: { read: latency.read.buckets(), write: latency.write.buckets() },

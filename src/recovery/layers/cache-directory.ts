@@ -31,6 +31,7 @@ export const openCacheDirectory: OpenLayer = async (context) => {
   const { disk, options, files } = context;
   const { onlyRecovers, places, reporter } = options;
   if (disk.info.isCachedBeneath) return options.cacheDir && fillingBeneath(context);
+  if (disk.info.isThrowaway) return undefined;
   const isWriter = !disk.storage.readOnly;
   if (!options.cacheDir && !isWriter) return undefined;
   const marks = new Marks(files, places.stateDir, 'cache');

@@ -4,6 +4,7 @@ import type { Medium } from '../../hba/medium.js';
 import { quote, SdbcError } from '../../os/errors.js';
 import { explain } from '../errors.js';
 import { mayBeSameImage } from '../identity.js';
+import { expectUsableAlone } from '../overlay/alone.js';
 import { checkDependencies } from '../qemu/dependencies.js';
 import { detectFormat, isLuks } from '../qemu/detect-format.js';
 import {
@@ -23,7 +24,7 @@ import { inspect, type QemuInfo } from '../qemu/tools.js';
 import type { ConnectOptions, Source, StorageInfo, StorageOptions } from '../storage.js';
 import { describeFile } from './describe.js';
 import { linkThatMatters } from './link-name.js';
-import { openImage } from './open.js';
+import { openImage, type AsOverlay } from './open.js';
 
 /** What is found out once about a file, and holds for as long as that file is at the path. */
 interface Recognised extends Pick<HeaderFacts, 'isEncrypted'> {
@@ -51,7 +52,7 @@ export class FileSource implements Source {
   }
 
   async describe(): Promise<StorageInfo> {
-    const { file, format, identity, link } = await this.identify();
+    const { file, format, identity, link, isEncrypted } = await this.identify();
     if (format === 'raw') return file;
     await awaitOrphan(file.location);
     // Recovery opens the image by its location, and must come to the same backing file.
@@ -60,20 +61,20 @@ export class FileSource implements Source {
     // In whole milliseconds, which is how exactly the keeper of qemu-nbd can put it back.
     const time = file.modifiedMs === undefined ? undefined : (await stat(file.location, { bigint: true })).mtimeMs;
     const modifiedMs = time === undefined ? undefined : Number(time);
-    return { ...file, identity, location, sizeBytes: this.innerSizeBytes, modifiedMs };
+    return { ...file, identity, location, sizeBytes: this.innerSizeBytes, modifiedMs, isEncrypted };
   }
 
-  async open({ despiteLock, guard }: ConnectOptions): Promise<Medium> {
+  async open({ despiteLock, guard }: ConnectOptions, asOverlay?: AsOverlay): Promise<Medium> {
     const { file, format, link, isEncrypted } = await this.identify();
     const { readOnly, options } = this;
     const passphrases = isEncrypted ? await this.passphrases() : undefined;
-    if (format !== 'raw') await this.prepareForQemu(link ?? file.location, format);
+    if (format !== 'raw') await this.prepareForQemu(link ?? file.location, format, asOverlay);
     // A fence is not enough for qemu's formats: two writers would ruin their tables.
     const lockHeld = (await options.lockShare?.isKeptOn(file.location)) || (despiteLock && format === 'raw');
     const mayBeSameFile = async (path: string): Promise<boolean> =>
       mayBeSameImage(file, await describeFile(path, readOnly));
     const how = { readOnly, format, link, passphrases, lockHeld, guard, mayBeSameFile };
-    const medium = await openImage(this.currentPath, { ...options, ...how });
+    const medium = await openImage(this.currentPath, { ...options, ...how, ...asOverlay });
     if (format !== 'raw') this.innerSizeBytes = medium.sizeBytes;
     return medium;
   }
@@ -92,9 +93,11 @@ export class FileSource implements Source {
     throw new SdbcError('EACCES', `image ${quote(this.path)} is encrypted: ${cure}`);
   }
 
-  private async prepareForQemu(name: string, format: ImageFormat): Promise<void> {
+  private async prepareForQemu(name: string, format: ImageFormat, asOverlay?: AsOverlay): Promise<void> {
     // An orphan has the lock until it has closed the image.
     await awaitOrphan(name);
+    if (asOverlay) return;
+    if (format === 'qcow2') await expectUsableAlone(name);
     const { checkDependency } = this.options;
     if (!checkDependency) return;
     const info = this.inspected ?? (await this.inspect(name, format));

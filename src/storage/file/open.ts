@@ -6,6 +6,7 @@ import { FBA_BYTES } from '../../scsi/block-device.js';
 import { blame, explain } from '../errors.js';
 import { NbdMedium } from '../nbd/nbd-medium.js';
 import type { ImageFormat } from '../qemu/formats.js';
+import type { QemuImage } from '../qemu/image-options.js';
 import { QemuNbd } from '../qemu/qemu-nbd.js';
 import { keptThin } from '../qemu/thin-medium.js';
 import type { ImageGuard, StorageOptions } from '../storage.js';
@@ -19,7 +20,9 @@ import { LocalFileWatch } from './watch/local-watch.js';
 import { NetworkWatch } from './watch/network-watch.js';
 import { WatchedMedium, type Watched } from './watch/watched-medium.js';
 
-export interface OpenOptions extends StorageOptions {
+export type AsOverlay = Pick<QemuImage, 'backing' | 'isThrowaway'>;
+
+export interface OpenOptions extends StorageOptions, AsOverlay {
   /** Finding the lock taken is no conflict. */
   readonly lockHeld?: boolean;
   readonly guard?: ImageGuard;
@@ -73,12 +76,12 @@ async function serveRaw(file: LockedFile, { readOnly }: OpenOptions): Promise<Wa
 }
 
 async function serveByQemu(file: LockedFile, format: ImageFormat, options: OpenOptions): Promise<Watched> {
-  const { readOnly, link, passphrases, mayBeSameFile } = options;
+  const { readOnly, link, passphrases, backing, isThrowaway, mayBeSameFile } = options;
   const qemu = new QemuNbd(async () => {
     const source = link ?? (await file.locate());
     if (await file.isDeleted()) throw new ImageLost(Loss.DELETED);
     if ((await mayBeSameFile?.(source)) === false) throw new ImageLost(Loss.REPLACED);
-    return { source, format, readOnly, passphrases };
+    return { source, format, readOnly, passphrases, backing, isThrowaway };
   }, file.handle);
   const medium = keptThin(await NbdMedium.open(qemu).catch(blame(await file.locate())), format);
   return { medium, watch: watchOver(file), syncWrites: !readOnly, abandon: () => qemu.abandon() };

@@ -5,6 +5,7 @@ import { systemClock, waitAtMost } from '../../os/clock.js';
 import { FBA_BYTES } from '../../scsi/block-device.js';
 import { listenPrivately } from './private-socket.js';
 import { Cmd, ExportFlag, readU64 } from './protocol.js';
+import { readAnyRange, roundUp } from './widened-read.js';
 
 const MAX_REQUESTS = 64;
 const MAX_READ_BYTES = 32 * 2 ** 20;
@@ -153,7 +154,7 @@ class Export {
     let reply: Buffer[];
     try {
       if (type === Cmd.READ && isWithin && lengthBytes <= MAX_READ_BYTES) {
-        const data = await this.read(offsetBytes, lengthBytes);
+        const data = await readAnyRange(this.medium, offsetBytes, lengthBytes);
         reply = [isStructured ? chunk(Chunk.DATA, [u64(offsetBytes)], lengthBytes) : simple(0), data];
       } else if (type === Cmd.BLOCK_STATUS && isWithin && hasAllocation) {
         const run = await this.run(offsetBytes);
@@ -169,21 +170,6 @@ class Export {
     const sent = reply.map((part) => new Promise((resolve) => socket.write(part, resolve)));
     socket.uncork();
     await Promise.all(sent);
-  }
-
-  private async read(offsetBytes: number, lengthBytes: number): Promise<Buffer> {
-    const { medium } = this;
-    const { sectorBytes, maxTransferBytes } = medium.limits;
-    const fromBytes = offsetBytes - (offsetBytes % sectorBytes);
-    const data = Buffer.allocUnsafe(roundUp(offsetBytes + lengthBytes, sectorBytes) - fromBytes);
-    const storedBytes = Math.max(0, Math.min(data.length, medium.sizeBytes - fromBytes));
-    data.fill(0, storedBytes);
-    const stepBytes = maxTransferBytes - (maxTransferBytes % sectorBytes);
-    for (let at = 0; at < storedBytes; at += stepBytes) {
-      const part = [data.subarray(at, Math.min(storedBytes, at + stepBytes))];
-      if (!medium.tryRead?.(fromBytes + at, part)) await medium.read(fromBytes + at, part);
-    }
-    return data.subarray(offsetBytes - fromBytes, offsetBytes - fromBytes + lengthBytes);
   }
 
   private async run(offsetBytes: number): Promise<{ mapped: boolean; lengthBytes: number }> {
@@ -215,10 +201,6 @@ function readerOf(socket: Socket): Take {
     unread = unread.subarray(lengthBytes);
     return taken;
   };
-}
-
-function roundUp(bytes: number, unitBytes: number): number {
-  return Math.ceil(bytes / unitBytes) * unitBytes;
 }
 
 function u64(value: number | bigint): Buffer {

@@ -44,7 +44,7 @@ class ObjectSource implements Source {
   ) {}
 
   async describe(): Promise<StorageInfo> {
-    const { bytes, identity, format } = await this.sight();
+    const { bytes, identity, format, isEncrypted } = await this.sight();
     return {
       identity,
       location: this.location,
@@ -53,6 +53,7 @@ class ObjectSource implements Source {
       gid: process.getegid?.() ?? 0,
       mode: 0o600,
       hasLocks: false,
+      isEncrypted,
       isImmutable: true,
       isCachedBeneath: true,
     };

@@ -9,6 +9,8 @@ export interface ContentFacts {
   readonly isEncrypted: boolean;
   /** Changes whenever one of the other files does. */
   readonly othersVersion: string;
+  /** When those were last written, in whole milliseconds. */
+  readonly othersModifiedMs: number[];
   /** False if it depends on storage that keeps no time of its last change. */
   readonly isVersioned: boolean;
 }
@@ -23,12 +25,14 @@ export async function contentFacts(location: string, format: ImageFormat): Promi
   const unread = last['full-backing-filename'];
   let isVersioned = unread === undefined || (unread.startsWith('/') && last['backing-filename-format'] === 'raw');
   const versions = [];
+  const othersModifiedMs = [];
   for (const path of new Set(chain.flatMap((info) => filesNamedBy(info, directory)))) {
     const other = await stat(path, { bigint: true });
     if (other.dev === own.dev && other.ino === own.ino) continue;
     isVersioned &&= other.isFile();
+    if (other.isFile()) othersModifiedMs.push(Number(other.mtimeMs));
     versions.push(other.isFile() ? [path, other.ino, other.size, other.mtimeNs, other.ctimeNs].join(' ') : path);
   }
   const isEncrypted = format === 'luks' || chain.some(({ encrypted }) => encrypted);
-  return { isEncrypted, isVersioned, othersVersion: JSON.stringify([unread, ...versions]) };
+  return { isEncrypted, isVersioned, othersModifiedMs, othersVersion: JSON.stringify([unread, ...versions]) };
 }

@@ -48,7 +48,7 @@ export async function openWriteLog(context: LayerContext): Promise<Layer | undef
 }
 
 async function wantsLog({ disk, options, image }: LayerContext): Promise<boolean> {
-  if (!options.cacheDir?.writeLog || disk.storage.readOnly || image.readOnly) return false;
+  if (!options.cacheDir?.writeLog || disk.storage.readOnly || image.readOnly || disk.info.isThrowaway) return false;
   const format = formatOfIdentity(disk.info.identity);
   if (format === 'raw' || !(await contentFacts(disk.info.location, format)).isEncrypted) return true;
   options.reporter.warn(`${disk.label} goes without a write log: the image is encrypted, and the log is not`);
