@@ -11,7 +11,6 @@ import { FBA_BYTES } from '../../scsi/block-device.js';
 import { SEGMENT_BYTES } from '../../storage/cache-dir/format.js';
 import type { VersionRecord } from '../../storage/cache-dir/record.js';
 import { contentFacts } from '../../storage/qemu/content-facts.js';
-import { formatOfIdentity } from '../../storage/qemu/formats.js';
 import { changeSinceLeft } from '../image-change.js';
 import type { CacheDirectory } from '../options.js';
 import { storedFingerprint } from './lasting-fingerprint.js';
@@ -28,9 +27,8 @@ export interface Terms {
 
 /** Throws for an image that must not be cached. */
 export async function termsFor({ disk, isShared }: LayerContext, cacheDir: CacheDirectory): Promise<Terms> {
-  const { identity, location, modifiedMs } = disk.info;
-  const format = formatOfIdentity(identity);
-  const facts = format === 'raw' ? undefined : await contentFacts(location, format);
+  const { modifiedMs } = disk.info;
+  const facts = await contentFacts(disk.info);
   if (facts?.isEncrypted) throw new SdbcError('EPERM', 'the image is encrypted, and the directory is not');
   const othersVersion = facts?.othersVersion ?? '';
   if (isShared) return { othersVersion, whyBrief: 'belongs to a pair' };

@@ -2,12 +2,11 @@
 import type { Medium } from '../../hba/medium.js';
 import { systemClock, waitAtMost } from '../../os/clock.js';
 import { codeOf, quote, SdbcError } from '../../os/errors.js';
-import { isRemote } from '../kinds.js';
 import { ImageLost, Loss, PAGE_BYTES } from '../loss.js';
 import { servePrivately, type PrivateServer } from '../nbd/private-server.js';
 import { readAnyRange } from '../nbd/widened-read.js';
 import { contentFacts } from '../qemu/content-facts.js';
-import { formatOfIdentity, unmarked } from '../qemu/formats.js';
+import { unmarked } from '../qemu/formats.js';
 import type { ConnectOptions, ImageGuard, Source, StorageInfo } from '../storage.js';
 import type { BaseVersion } from './header.js';
 import { sumOfWitnesses } from './witnesses.js';
@@ -86,8 +85,7 @@ export class OpenBase {
     const { sizeBytes } = medium;
     const identity = unmarked(info.identity);
     if (info.isImmutable) return { identity, sizeBytes };
-    const format = formatOfIdentity(identity);
-    const facts = format === 'raw' || isRemote(location) ? undefined : await contentFacts(location, format);
+    const facts = await contentFacts(info);
     if (facts?.isEncrypted) throw encryptedBase(location);
     const reading = sumOfWitnesses(async (block, into) => {
       into.set(await readAnyRange(medium, block * PAGE_BYTES, into.length));

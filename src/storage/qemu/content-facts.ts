@@ -1,7 +1,9 @@
 // What the content of an image in one of qemu's formats depends on, besides its own file.
 import { stat } from 'node:fs/promises';
+import { isRemote } from '../kinds.js';
+import type { StorageInfo } from '../storage.js';
 import { chainOf, filesNamedBy } from './dependencies.js';
-import type { ImageFormat } from './formats.js';
+import { formatOfIdentity, type ImageFormat } from './formats.js';
 import { directoryFor } from './image-options.js';
 import { inspect, type QemuInfo } from './tools.js';
 
@@ -15,7 +17,25 @@ export interface ContentFacts {
   readonly isVersioned: boolean;
 }
 
-export async function contentFacts(location: string, format: ImageFormat): Promise<ContentFacts> {
+/** Nothing for a raw image, and for one that qemu must not reach by itself. */
+export async function contentFacts({ identity, location, base }: StorageInfo): Promise<ContentFacts | undefined> {
+  if (base) return factsOver(base);
+  const format = formatOfIdentity(identity);
+  return format === 'raw' || isRemote(location) ? undefined : factsOfFile(location, format);
+}
+
+/** An overlay's header may name a place that its base has left. */
+async function factsOver(base: StorageInfo): Promise<ContentFacts> {
+  const beneath = await contentFacts(base);
+  return {
+    isEncrypted: beneath?.isEncrypted === true,
+    isVersioned: (base.isImmutable === true || base.modifiedMs !== undefined) && beneath?.isVersioned !== false,
+    othersModifiedMs: [base.modifiedMs ?? [], beneath?.othersModifiedMs ?? []].flat().map(Math.floor),
+    othersVersion: JSON.stringify([base.identity, base.modifiedMs, beneath?.othersVersion]),
+  };
+}
+
+async function factsOfFile(location: string, format: ImageFormat): Promise<ContentFacts> {
   const directory = directoryFor(location);
   const own = await stat(location, { bigint: true });
   const chain: (QemuInfo & { encrypted?: boolean })[] = [];

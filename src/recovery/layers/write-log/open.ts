@@ -6,7 +6,6 @@ import type { LocalFile } from '../../../os/local-files.js';
 import { FBA_BYTES } from '../../../scsi/block-device.js';
 import { hasTwinAt } from '../../../storage/file/describe.js';
 import { contentFacts } from '../../../storage/qemu/content-facts.js';
-import { formatOfIdentity } from '../../../storage/qemu/formats.js';
 import { changeSinceRestart } from '../../image-change.js';
 import { storedFingerprint } from '../lasting-fingerprint.js';
 import type { Layer, LayerContext } from '../layer.js';
@@ -49,8 +48,7 @@ export async function openWriteLog(context: LayerContext): Promise<Layer | undef
 
 async function wantsLog({ disk, options, image }: LayerContext): Promise<boolean> {
   if (!options.cacheDir?.writeLog || disk.storage.readOnly || image.readOnly || disk.info.isThrowaway) return false;
-  const format = formatOfIdentity(disk.info.identity);
-  if (format === 'raw' || !(await contentFacts(disk.info.location, format)).isEncrypted) return true;
+  if (!(await contentFacts(disk.info))?.isEncrypted) return true;
   options.reporter.warn(`${disk.label} goes without a write log: the image is encrypted, and the log is not`);
   return false;
 }
