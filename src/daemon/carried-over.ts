@@ -16,7 +16,7 @@ import type { EarlierVolume, Volume, Volumes } from '../fs/volumes.js';
 import { type ErrnoCode, SdbcError } from '../os/errors.js';
 import type { DiskState, ModuleName } from '../sd/interface.js';
 import { imagePathOf } from '../storage/overlay/overlay.js';
-import { locksOf } from './mount-storage.js';
+import { locksOf } from './lock-keys.js';
 
 export interface VolumeSettings extends EarlierVolume {
   /** Here or at the peer. */

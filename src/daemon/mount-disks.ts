@@ -6,8 +6,9 @@ import { messageOf, quote, SdbcError, toSdbcError } from '../os/errors.js';
 import type { Reporter } from '../recovery/attachment.js';
 import type { CacheNode } from '../recovery/node.js';
 import { restoreSettings, type Settings, settingsOf } from './carried-over.js';
+import { locksOf } from './lock-keys.js';
 import type { ServerStart } from './messages.js';
-import { locksOf, type MountStorage } from './mount-storage.js';
+import type { MountStorage } from './mount-storage.js';
 
 const FIRST_RETRY_MS = 50;
 const LONGEST_RETRY_MS = 2000;

@@ -11,6 +11,7 @@ import { imageStorage } from '../storage/image-storage.js';
 import { overlayFileFor } from '../storage/overlay/overlay.js';
 import type { LockShare, Storage, StorageInfo } from '../storage/storage.js';
 import { choicesInForce, type MountConfig } from './config.js';
+import { baseLockOf } from './lock-keys.js';
 import type { SupervisorLink } from './supervisor-link.js';
 import { wayIntoMount } from './way-into-mount.js';
 
@@ -20,15 +21,6 @@ interface KeptLock {
   readonly alias: string;
   /** Where the image was last seen, once it has been looked for. */
   path?: string;
-}
-
-/** Several disks may have one base, and each has its own share of that lock. No path has a NUL. */
-const baseLockOf = (overlay: string): string => `${overlay}\0base`;
-
-/** The keys of the locks that the supervisor shares for a disk. */
-export function locksOf({ path, overlay }: Storage, isAttached: boolean): string[] {
-  const lasting = overlay?.isSnapshot ? [dirname(path)] : [];
-  return isAttached ? [...lasting, path, ...(overlay ? [baseLockOf(path)] : [])] : lasting;
 }
 
 /** The images of a mount, whose locks the supervisor shares. */

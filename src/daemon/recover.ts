@@ -170,7 +170,7 @@ async function recoverOverlay(
   notice: (line: string) => void,
 ): Promise<void> {
   const { stale, reach, keyFile } = options;
-  if (stale === 'discard') return void (await dealWithMissing(overlay, options, notice));
+  if (stale === 'discard' && (await dealWithMissing(overlay, options, notice))) return;
   if (options.base === undefined && (await retireIfEmpty(overlay, options, notice))) return;
   const vouchesForBase = stale === 'apply' && options.base !== undefined;
   const { location, url } = addressOf(address);
