@@ -70,7 +70,7 @@ class ObjectSource implements Source {
     };
     if (format === 'raw') return { ...rawDisk(bytes), close: release };
     try {
-      const { location: source, options } = this;
+      const source = this.location;
       const passphrases = isEncrypted ? await this.passphrases() : undefined;
       const image = { source, format, readOnly: true, passphrases, backing: namesFiles ? undefined : 'none' } as const;
       const disk = await throughQemu(bytes, image).catch(blame(source));
