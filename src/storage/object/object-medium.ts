@@ -6,6 +6,7 @@ import { KIB, MIB } from '../../os/size.js';
 import { FBA_BYTES, type Segments } from '../../scsi/block-device.js';
 import { lengthOf, scatter, SegmentCursor } from '../../scsi/segments.js';
 import type { Counters, Fetch } from '../cache-dir/chunk-store.js';
+import { blame } from '../errors.js';
 import { PAGE_BYTES } from '../loss.js';
 import type { StorageOptions } from '../storage.js';
 import { FetchAhead } from './fetch-ahead.js';
@@ -47,7 +48,7 @@ export class ObjectMedium implements Medium {
       const cache = await ObjectCache.offline(object.identity, location, options);
       return new ObjectMedium(object, cache.known, cache, options);
     }
-    const known = { ...(await object.look()), names: object.names };
+    const known = { ...(await object.look().catch(blame(location))), names: object.names };
     return new ObjectMedium(object, known, await ObjectCache.of(object.identity, known, options), options);
   }
 
