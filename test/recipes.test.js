@@ -36,6 +36,10 @@ const CHECKS = {
       await waitFor('nbdkit', async () => (await box.run(['test', '-s', 'pid'])).status === 0);
     },
   ],
+  'Change an image without touching it': [
+    `for name in vm changed; do qemu-img convert $name.qcow2 raw; mdir -b -i raw@@${BOOT_AT} || true; done`,
+    '::/config.txt\n',
+  ],
   'Keep an encrypted disk': ['head -c 4 secret.luks; ! grep -q guest secret.luks', 'LUKS'],
   'Back up an image without unmounting': ['qemu-img compare vm.qcow2 backup.qcow2', 'Images are identical.\n'],
   'Clean up after a crash': [

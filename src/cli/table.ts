@@ -190,9 +190,12 @@ const table = {
   },
   recover: {
     summary: "Write a dead mount's data to its images, without mounting",
-    operands: ['IMAGE...'],
+    operands: ['[IMAGE...]'],
     options: recoverOptions,
-    examples: [['sdbc recover disk.img', 'Finish the writes that a crash interrupted']],
+    examples: [
+      ['sdbc recover disk.img', 'Finish the writes that a crash interrupted'],
+      ['sdbc recover --cache-dir cache', 'Drain every write log there that no mount is using'],
+    ],
   },
   doctor: {
     summary: 'Say what this machine lacks for mounting, and how to get it',

@@ -111,6 +111,7 @@ async function recoverImage(path: string, options: RecoverOptions): Promise<void
     module: 'direct',
     places: placesFor(stateDir),
     cacheDir: options.cacheDirPath === undefined ? undefined : { path: options.cacheDirPath },
+    onlyRecovers: true,
     doubtful: stale,
     recoverCommand: recoverCommand(options),
     reporter: {
