@@ -22,6 +22,13 @@ export function addressOf(image: string | UrlLike): Address {
 }
 
 function textOf({ href, protocol }: UrlLike): string {
+  // A key is taken letter for letter, so an escape that the URL has added would name another object.
+  if (protocol === 's3:' && href.includes('%')) {
+    throw new SdbcError(
+      'EINVAL',
+      `${quote(href)} has escapes, which a key does not take; give the address as a string`,
+    );
+  }
   if (protocol !== 'file:') {
     if (isRemote(href)) return href;
     throw new SdbcError(

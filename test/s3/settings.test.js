@@ -6,6 +6,7 @@ import { s3Kind } from '../../dist/storage/s3/kind.js';
 import { readProfile } from '../../dist/storage/s3/profile.js';
 import { S3Endpoint } from '../../dist/storage/s3/s3-endpoint.js';
 import { signed } from '../../dist/storage/s3/sign.js';
+import { addressOf } from '../../dist/storage/url.js';
 import { sandbox } from '../support/sandbox.js';
 import { credentialsFile, KEY_VARIABLES, KEYS } from './store.js';
 
@@ -42,6 +43,11 @@ test('takes a key letter for letter', () => {
     location: 's3://b//a/../x%20 y?z#.img',
     name: 'x%20 y?z#.img',
   });
+});
+
+test('takes a URL only if it has escaped nothing', () => {
+  expect(addressOf(new URL('s3://bucket/a+b')).location).toBe('s3://bucket/a+b');
+  expect(() => addressOf(new URL('s3://bucket/a b'))).toThrow('as a string');
 });
 
 test.each([

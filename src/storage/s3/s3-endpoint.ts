@@ -56,7 +56,7 @@ export class S3Endpoint implements Endpoint {
     if (code === 'SlowDown') return new Away('EIO', SLOW_DOWN, busy(refusal).retryAfterMs);
     // It comes with the status 400.
     if (code === 'RequestTimeout') return 'later';
-    const sent = this.termsOf.get(request.headers) ?? (this.terms as Terms);
+    const sent = (this.termsOf.get(request.headers) ?? this.terms) as Terms;
     const again = (change: Partial<Terms>): Verdict => {
       this.terms = { ...(this.terms as Terms), ...change };
       return 'again';
