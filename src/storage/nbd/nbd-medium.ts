@@ -33,6 +33,8 @@ export class NbdMedium implements Medium {
   readonly sizeBytes: number;
   readonly readOnly: boolean;
   readonly limits: MediumLimits;
+  /** qemu-nbd answers a read that fails by hanging up, unless it was asked for in one chunk, holes and all. */
+  readsWhole = false;
 
   private connection: Connection | undefined;
   /** One that the guard is still looking at. */
@@ -44,8 +46,6 @@ export class NbdMedium implements Medium {
   private readonly backoff = new Backoff(MIN_BACKOFF_MS, MAX_BACKOFF_MS);
   private mayHaveLostWrites = false;
   private cancels = 0;
-  /** qemu-nbd answers a read that fails by hanging up, unless it was asked for in one chunk. */
-  private readsWhole = false;
 
   private constructor(
     private readonly dialer: Dialer,
