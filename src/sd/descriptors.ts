@@ -203,7 +203,7 @@ export class Descriptors {
     try {
       const flushed = disk.locks.granted(lock).then(() => disk.io && writeOut(disk, disk.io));
       await whileProgressing(disk, patienceMs, flushed);
-      unwritten = disk.lastingFailure;
+      unwritten = disk.possibleLoss;
     } catch (error) {
       unwritten = withLog(disk, error, this.save(disk, error));
     }

@@ -67,7 +67,7 @@ class DirectDisk implements DiskIo {
   flush(): Promise<void> {
     const needed = this.writesEnded;
     const sync = async (): Promise<void> => {
-      if (this.failure) throw this.failure;
+      if (this.disk.possibleLoss) throw this.disk.possibleLoss;
       if (this.writesSynced >= needed) return;
       const covered = this.writesEnded;
       await this.syncing(this.device.sync());

@@ -75,6 +75,11 @@ export class Disk {
     return this.lastingFailure ?? this.io?.failure;
   }
 
+  /** Why nothing can vouch for what was written. A read-only disk has nothing to lose. */
+  get possibleLoss(): SdbcError | undefined {
+    return this.storage.readOnly ? undefined : this.lastingFailure;
+  }
+
   /** With the dirty data that no module has taken over yet. */
   get currentStats(): Stats {
     return { ...this.stats, dirtyBytes: this.stats.dirtyBytes + (this.life.resumption?.dirtyBytes ?? 0) };
@@ -127,7 +132,7 @@ export class Disk {
     if (this.life.isChanging) await this.life.settled();
     await this.attachedIo().flush();
     await this.reflector?.confirm();
-    if (this.lastingFailure) throw this.lastingFailure;
+    if (this.possibleLoss) throw this.possibleLoss;
   }
 
   /** Data may have been lost. The disk takes no write and vouches for none until it is detached, restart or not. */

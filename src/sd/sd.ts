@@ -150,7 +150,7 @@ export class SdLayer implements Sd {
       const { life } = disk;
       if (life.phase !== 'resuming' || life.owesWrites) await life.settled();
       if (disk.io) await disk.flush();
-      else if (disk.lastingFailure) throw disk.lastingFailure;
+      else if (disk.possibleLoss) throw disk.possibleLoss;
     };
     const outcomes = await Promise.allSettled(this.descriptors.all().map(flush));
     for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;

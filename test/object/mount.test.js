@@ -34,3 +34,17 @@ test('a compressed qcow2 on a web server shows its partitions, warms the directo
   outputOf(await box.sdbc('cache', 'clear', 'cache', `${web.http}/a.qcow2`));
   await expectErrno(readAt(offline.disk('a.qcow2'), 2 * MIB, 4096), 'EIO');
 });
+
+test.each(['cache', 'direct'])(
+  'an image that has changed fails its disk, and the %s module unmounts',
+  async (module) => {
+    const box = sandbox();
+    const web = await nginx(box);
+    web.put('a.img', PARTITION);
+    const mount = await box.mount('--module', module, `${web.http}/a.img`, 'mnt');
+    web.put('a.img', noise(PARTITION.length));
+    await expectErrno(readAt(mount.disk('a.img'), 8 * MIB, 4096), 'ESTALE');
+    expect(await mount.get('dev/a.img/state')).toBe('failed');
+    await box.unmount();
+  },
+);
