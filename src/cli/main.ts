@@ -51,11 +51,16 @@ export function main(args: readonly string[]): Promise<void> {
 
 export async function runProgram(program: () => Promise<void>, exitStatus: ExitStatus): Promise<void> {
   guardOutput(exitStatus);
+  // A program that waits for what can never come has not succeeded.
+  const failUnfinished = (): void => void (process.exitCode = exitStatus.failed);
+  process.once('beforeExit', failUnfinished);
   try {
     checkSurroundings();
     await program();
   } catch (error) {
     printError(describeFailure(error));
     process.exitCode = error instanceof UsageError ? exitStatus.usage : exitStatus.failed;
+  } finally {
+    process.off('beforeExit', failUnfinished);
   }
 }

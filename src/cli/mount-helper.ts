@@ -85,4 +85,4 @@ async function unmountHelper(args: string[]): Promise<void> {
 hideSecretArguments();
 anchorFileVariables();
 const [calledAs, ...args] = process.argv.slice(2);
-await runProgram(() => (calledAs.startsWith('umount') ? unmountHelper(args) : mountHelper(args)), EXIT_STATUS);
+void runProgram(() => (calledAs.startsWith('umount') ? unmountHelper(args) : mountHelper(args)), EXIT_STATUS);

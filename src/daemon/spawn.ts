@@ -16,13 +16,12 @@ export function forkOwn(name: 'supervisor' | 'server', options: ForkOptions): Ch
   const changes = { ...options.env, [UNUSED_VARIABLE]: undefined };
   const originals = Object.keys(changes).map((variable) => [variable, users[variable]]);
   const env = { ...users, ...changes, [ORIGINALS_VARIABLE]: JSON.stringify(originals) };
-  return fork(programOf(name), [], { cwd: '/', ...options, env });
+  return fork(programOf(name), [], { cwd: '/', execArgv: [], ...options, env });
 }
 
 function forkSupervisor(): ChildProcess {
   const supervisor = forkOwn('supervisor', {
     detached: true,
-    execArgv: ['--max-semi-space-size=1'],
     stdio: ['ignore', 'ignore', 'ignore', 'ipc'],
   });
   return supervisor.on('error', () => {});

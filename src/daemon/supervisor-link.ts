@@ -1,5 +1,6 @@
 import { once } from 'node:events';
 import type { ImageArgument } from '../fs/image-argument.js';
+import { keepHeapSmall } from '../os/heap.js';
 import type { RecoveryOptions } from '../recovery/options.js';
 import type { Storage } from '../storage/storage.js';
 import {
@@ -52,6 +53,7 @@ export class ChannelLink implements SupervisorLink {
   }
 
   serving(stopper: Stopper): void {
+    keepHeapSmall();
     process.on(DRAIN_SIGNAL, () => void stopper.drainAndReport());
     this.onStop = () => void stopper.stop();
     if (this.stopWanted) this.onStop();

@@ -39,7 +39,6 @@ const UPGRADE_POLL_MS = 100;
 const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 /** A disk takes at most 16 threads, so hung disks leave some for the others. They share few heaps, to stay small. */
 const SERVER_ENVIRONMENT = { UV_THREADPOOL_SIZE: '128', MALLOC_ARENA_MAX: '2' };
-const SERVER_HEAP_FLAGS = ['--max-semi-space-size=2', '--heap-growing-percent=20'];
 
 /** How a server ended: by its own word, or by crashing. */
 type Ending = { failure?: Failure } | { crash: string };
@@ -170,7 +169,7 @@ export class Supervisor {
   private async loadLastResort(): Promise<void> {
     const { log } = this;
     if (!this.store) return;
-    await import('./recover.js');
+    await Promise.all([import('./recover.js'), import('../os/helper-process.js')]);
     log.debug('ready to write the data out if no server can');
   }
 
@@ -184,7 +183,6 @@ export class Supervisor {
     );
     const server = (this.server = forkOwn('server', {
       env: SERVER_ENVIRONMENT,
-      execArgv: SERVER_HEAP_FLAGS,
       stdio: ['ignore', 'ignore', this.logTarget.fd, 'ipc', ...inherited],
     }));
     let lastWord: Ending | undefined;

@@ -11,6 +11,8 @@ export function lazyFunction<Args extends unknown[], Result = number>(prototype:
 
 /** The error of the libc call that has just failed on this thread. */
 export function lastError(what: string): SdbcError {
-  const code = errnoCode(koffi.errno());
+  // First, as the first use of any other import may load it, which changes errno.
+  const errno = koffi.errno();
+  const code = errnoCode(errno);
   return new SdbcError(code, `${what} failed with ${code}`);
 }

@@ -155,17 +155,20 @@ export class Store implements PageStore {
   /** The descriptors whose entries are in use. */
   descriptors(): number[] {
     const inUse: number[] = [];
-    for (let cd = 0; cd < this.header.entryCount; cd++)
-      if (this.entryWords[(cd * ENTRY_BYTES) / 4] !== 0) inUse.push(cd);
+    for (let cd = 0; cd < this.header.entryCount; cd++) if (this.isInUse(cd)) inUse.push(cd);
     return inUse;
+  }
+
+  /** Each entry lies in a page of its own, so the first look at one costs a page fault. */
+  private isInUse(cd: number): boolean {
+    return cd >= 0 && cd < this.header.entryCount && this.entryWords[(cd * ENTRY_BYTES) / 4] !== 0;
   }
 
   /** The records that are not free, by descriptor. Those that name no entry in use come under -1. */
   sealedRecords(): Map<number, Records> {
-    const known = new Set(this.descriptors());
     const byCd = new Map<number, Records>();
     const recordsOf = (cd: number): Records => {
-      const key = known.has(cd) ? cd : -1;
+      const key = this.isInUse(cd) ? cd : -1;
       if (!byCd.has(key)) byCd.set(key, { pages: [], zeros: [] });
       return byCd.get(key) as Records;
     };

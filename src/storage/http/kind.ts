@@ -1,6 +1,8 @@
 // An image on a web server. It is known again by its address, without the secrets, and by its version.
 import { quote } from '../../os/errors.js';
 import { objectSource } from '../object/object-source.js';
+import { formatNamedBy } from '../qemu/detect-format.js';
+import { prepareKeeper } from '../qemu/qemu-nbd.js';
 import type { StorageKind } from '../storage.js';
 import { isWebAddress, parseWebAddress } from './address.js';
 import { HttpObject } from './http-object.js';
@@ -17,6 +19,7 @@ export const httpKind: StorageKind = {
   localPathOf: () => undefined,
 
   source(location, options) {
+    if ((options.format ?? formatNamedBy(location) ?? 'raw') !== 'raw') prepareKeeper();
     const endpoint = webEndpoint(() => options.renewedUrl?.() ?? options.url ?? location, options.headerFile);
     const onAway = (reason: string): void => options.notice?.(`reads of ${quote(location)} are waiting: ${reason}`);
     return objectSource(new HttpObject(endpoint, { onAway }), location, options);

@@ -17,6 +17,7 @@ import type { QemuImage } from './image-options.js';
 const KEEPER = new URL('./keeper-main.js', import.meta.url);
 const CLOSING_PATIENCE_MS = 60_000;
 const POLL_MS = 5;
+const SPARE_LIFE_MS = 2000;
 
 export interface KeeperOrder {
   readonly image: QemuImage;
@@ -48,6 +49,39 @@ export async function awaitOrphan(source: string): Promise<void> {
 async function expectNoOtherQemu(source: string, kept: FileHandle): Promise<void> {
   if (!(await isByteLocked(kept.fd, signsOf(source).keptByte))) return;
   throw new SdbcError('EBUSY', 'it is in use by the qemu-nbd of another sdbc; wait for that one, or stop it');
+}
+
+function spawnKeeper(kept?: FileHandle, locked?: FileHandle): ChildProcess {
+  // Its own process group, so that Ctrl-C does not end qemu-nbd before the cache has drained.
+  return startHelper(KEEPER, {
+    detached: true,
+    stdio: ['ignore', 'ignore', 'ignore', 'ipc', kept?.fd ?? 'ignore', locked?.fd ?? 'ignore'],
+  });
+}
+
+let spareKeeper: { process: ChildProcess; timer: NodeJS.Timeout } | undefined;
+
+/** Lets the keeper of an image behind a socket load while that image is first looked at. Unused, it soon ends. */
+export function prepareKeeper(): void {
+  if (spareKeeper) return;
+  try {
+    const keeper = spawnKeeper().on('error', () => {});
+    keeper.unref();
+    keeper.channel?.unref();
+    spareKeeper = { process: keeper, timer: setTimeout(() => takeSpareKeeper()?.disconnect(), SPARE_LIFE_MS).unref() };
+  } catch {
+    // It is started again when it is needed, and then says why it cannot be.
+  }
+}
+
+function takeSpareKeeper(): ChildProcess | undefined {
+  const keeper = spareKeeper?.process;
+  clearTimeout(spareKeeper?.timer);
+  spareKeeper = undefined;
+  if (!keeper?.connected || keeper.exitCode !== null || keeper.signalCode !== null) return undefined;
+  keeper.ref();
+  keeper.channel?.ref();
+  return keeper;
 }
 
 export class QemuNbd implements Dialer {
@@ -100,7 +134,7 @@ export class QemuNbd implements Dialer {
   }
 
   private async startKeeper({ source, readOnly, socket }: QemuImage): Promise<ChildProcess> {
-    if (socket !== undefined) return this.spawnKeeper();
+    if (socket !== undefined) return this.adopt(takeSpareKeeper() ?? spawnKeeper());
     const { path, keptByte, wantedByte } = signsOf(source);
     let kept: FileHandle | undefined;
     try {
@@ -109,19 +143,13 @@ export class QemuNbd implements Dialer {
       if (this.locked && !readOnly) await expectNoOtherQemu(source, kept);
       await lockByte((this.wanted = await open(path, 'r')).fd, wantedByte);
       await lockByte(kept.fd, keptByte);
-      return this.spawnKeeper(kept);
+      return this.adopt(spawnKeeper(kept, this.locked));
     } finally {
       await kept?.close();
     }
   }
 
-  private spawnKeeper(kept?: FileHandle): ChildProcess {
-    // Its own process group, so that Ctrl-C does not end qemu-nbd before the cache has drained.
-    const keeper = startHelper(KEEPER, {
-      detached: true,
-      execArgv: ['--max-semi-space-size=1'],
-      stdio: ['ignore', 'ignore', 'ignore', 'ipc', kept?.fd ?? 'ignore', this.locked?.fd ?? 'ignore'],
-    });
+  private adopt(keeper: ChildProcess): ChildProcess {
     const exited = new Promise((resolve) => keeper.once('exit', resolve).on('error', resolve));
     // A qemu-nbd that has lost its keeper is stopped, and then replaced like one that has crashed.
     keeper.once('exit', (status) => status !== 0 && signalGroup(keeper.pid as number, 'SIGTERM'));
