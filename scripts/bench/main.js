@@ -9,7 +9,7 @@ import { figure, formatTable, summarize } from './report.js';
 import { SUBJECTS } from './subjects.js';
 import { runTrial } from './trial.js';
 import { runWebTrial } from './web-trial.js';
-import { WORKLOADS, workloadsNamed } from './workloads.js';
+import { QUICK, WORKLOADS, workloadsNamed } from './workloads.js';
 
 /** A list of a table's names, with commas or spaces between them. */
 function namesOption(describe, table, defaultDescription, expand = (name) => name) {
@@ -28,6 +28,7 @@ const options = yargs(process.argv.slice(2))
       'all but the ten-minute one, 50ms, http-1ms and http-50ms',
       workloadsNamed,
     ),
+    quick: { describe: 'Only the headline rows, each against its best peer', type: 'boolean', conflicts: 'only' },
     subjects: namesOption('What to run them on', SUBJECTS, "each workload's own"),
     baseline: {
       describe: 'Also run the built checkout in this folder, as sdbc-baseline',
@@ -56,8 +57,10 @@ const options = yargs(process.argv.slice(2))
   .strict()
   .parseSync();
 
-function subjectsFor(workload) {
-  const names = new Set([...(options.subjects ?? workload.subjects), ...(options.baseline ? ['sdbc-baseline'] : [])]);
+function subjectsFor(workloadName) {
+  const workload = WORKLOADS[workloadName];
+  const own = options.quick ? QUICK[workloadName] : workload.subjects;
+  const names = new Set([...(options.subjects ?? own), ...(options.baseline ? ['sdbc-baseline'] : [])]);
   return [...names].filter((name) => SUBJECTS[name].suits?.(workload) ?? !workload.link);
 }
 
@@ -65,7 +68,7 @@ function subjectsFor(workload) {
 async function compare(workloadName, context) {
   const workload = WORKLOADS[workloadName];
   const { rounds = options.rounds, seconds = options.seconds } = workload;
-  const subjects = subjectsFor(workload);
+  const subjects = subjectsFor(workloadName);
   const runOne = workload.isOnWeb ? runWebTrial : workload.link ? runJobTrial : runTrial;
   const trials = Object.fromEntries(subjects.map((name) => [name, []]));
   for (let round = 0; round < rounds; round++) {
@@ -93,8 +96,8 @@ const results = { version: 1, machine, rounds, seconds, workloads: {} };
 const scratch = realpathSync(mkdtempSync(join(tmpdir(), 'sdbc-bench-')));
 try {
   console.log(`${machine}; medians of ${rounds} runs of ${seconds} s`);
-  for (const name of options.only ?? Object.keys(WORKLOADS).filter(runsByDefault)) {
-    if (subjectsFor(WORKLOADS[name]).length === 0) {
+  for (const name of options.only ?? Object.keys(options.quick ? QUICK : WORKLOADS).filter(runsByDefault)) {
+    if (subjectsFor(name).length === 0) {
       console.error(`${name}: none of these subjects can run it`);
       continue;
     }

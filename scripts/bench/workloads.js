@@ -8,11 +8,15 @@ export const CACHE_BYTES = 256 * MIB;
 
 // A `warm` image is read through first. `rehearsalSeconds` of the workload itself come before the clock starts.
 const WARM = { sizeBytes: CACHE_BYTES / 2, warm: true, rehearsalSeconds: 0.5 };
+const FRESH = { ...WARM, rehearsalSeconds: 0 };
 const LARGE = { sizeBytes: CACHE_BYTES * 10, warm: true, rehearsalSeconds: 1.5 };
 const SLOW = { sizeBytes: CACHE_BYTES * 4, slow: true, rehearsalSeconds: 0 };
 
 /** At a few thousand requests a second, a shorter run would end before the caches fill or V8 has compiled the path. */
 const FEW_REQUESTS = { seconds: 10 };
+
+/** As a first benchmark is: the clock starts with the first request of its kind. */
+const SHORT = { seconds: 0.7, rounds: 5 };
 
 const PEERS = ['qemu-storage-daemon', 'nbdfuse', 'rclone'];
 const PLAIN = ['sdbc', ...PEERS];
@@ -24,7 +28,7 @@ const SYNCING = PLAIN.filter((name) => name !== 'rclone');
 
 const row = (target, image, subjects, measure, more) => ({ target, image, subjects, ...measure, ...more });
 const random = (rw, iodepth, more) => fio(IOPS, { rw, bs: 4 * KIB, iodepth, ...more });
-const sequential = (rw) => fio(THROUGHPUT, { rw, bs: MIB });
+const sequential = (rw, more) => fio(THROUGHPUT, { rw, bs: MIB, ...more });
 const zipf = (iodepth) => random('randrw', iodepth, { rwmixread: 70, random_distribution: 'zipf:1.1', randrepeat: 1 });
 const p99 = (beside) => fio(READ_P99, { rw: 'randread', bs: 4 * KIB }, beside);
 const ddRows = ['read', 'write'].flatMap((direction) =>
@@ -57,7 +61,13 @@ const webRows = Object.entries(LINKS).flatMap(([linkName, link]) =>
   ]),
 );
 
+const WITH_QEMU = ['sdbc', 'qemu-storage-daemon'];
+
 export const WORKLOADS = {
+  'short-read-4k-depth-1': row(1.6, FRESH, WITH_QEMU, random('randread', 1), SHORT),
+  'short-read-4k-depth-16': row(2.2, FRESH, WITH_QEMU, random('randread', 16), SHORT),
+  'short-write-4k-depth-1': row(2.3, FRESH, WITH_QEMU, random('randwrite', 1), SHORT),
+  'short-write-1m': row(1.1, FRESH, WITH_QEMU, sequential('write'), SHORT),
   'read-4k-depth-1': row(2.3, WARM, [...BOTH_TRANSPORTS, 'sdbc-no-poll'], random('randread', 1)),
   'read-4k-depth-16': row(2.3, WARM, BOTH_TRANSPORTS, random('randread', 16)),
   'write-4k-depth-1': row(1.5, WARM, WRITING, random('randwrite', 1)),
@@ -67,13 +77,13 @@ export const WORKLOADS = {
   'sustained-write-4k-depth-1': row(2.5, WARM, WITH_LIMIT, random('randwrite', 1), { seconds: 30 }),
   'sustained-write-4k-depth-16': row(2.5, WARM, WITH_LIMIT, random('randwrite', 16), { seconds: 30 }),
   ...Object.fromEntries(ddRows),
-  'fsync-1-job': row(1, WARM, SYNCING, random('randwrite', 1, { fsync: 1 }), FEW_REQUESTS),
-  'fsync-8-jobs': row(1, WARM, SYNCING, random('randwrite', 1, { fsync: 1, numjobs: 8 }), FEW_REQUESTS),
+  'fsync-1-job': row(1, WARM, SYNCING, random('randwrite', 1, { fsync: 1 })),
+  'fsync-8-jobs': row(1.5, WARM, SYNCING, random('randwrite', 1, { fsync: 1, numjobs: 8 })),
   'large-read-4k-depth-1': row(1, LARGE, PLAIN, random('randread', 1)),
   'large-read-4k-depth-16': row(1, LARGE, PLAIN, random('randread', 16)),
   'large-write-4k-depth-1': row(1, LARGE, PLAIN, random('randwrite', 1)),
   'large-write-4k-depth-16': row(1, LARGE, PLAIN, random('randwrite', 16)),
-  'large-write-1m': row(undefined, LARGE, PLAIN, sequential('write')),
+  'large-write-1m': row(1, LARGE, SYNCING, sequential('write', { end_fsync: 1 })),
   'slow-sequential-read-4k': row(20, SLOW, ['sdbc', 'uncached'], fio(IOPS, { rw: 'read', bs: 4 * KIB })),
   'slow-zipf-depth-1': row(1, SLOW, ['sdbc', 'nbdfuse'], zipf(1), FEW_REQUESTS),
   'slow-zipf-depth-16': row(1, SLOW, ['sdbc', 'nbdfuse'], zipf(16), FEW_REQUESTS),
@@ -89,6 +99,21 @@ export const WORKLOADS = {
   }),
   ...Object.fromEntries(jobRows),
   ...Object.fromEntries(webRows),
+};
+
+/** The README's figures, against the peers that are best at them, in about five minutes. */
+export const QUICK = {
+  '10ms-tar': ['sdbc', 'nbdfuse-cache-1m', 'local'],
+  '10ms-e2fsck': ['sdbc', 'nbdfuse-cache-1m', 'local'],
+  '10ms-cp-sparse': ['sdbc', 'nbdfuse-alone', 'local'],
+  '10ms-discards': ['sdbc', 'nbdfuse-alone', 'local'],
+  '10ms-tar-again': ['sdbc-cache-dir', 'nbdfuse-cache-1m', 'local'],
+  '10ms-cp-tree': ['sdbc-write-log', 'nbdfuse-cache-1m', 'local'],
+  '10ms-dsync': ['sdbc-write-log', 'nbdfuse-alone', 'local'],
+  'short-read-4k-depth-1': WITH_QEMU,
+  'short-read-4k-depth-16': WITH_QEMU,
+  'short-write-4k-depth-1': WITH_QEMU,
+  'short-write-1m': WITH_QEMU,
 };
 
 /** The workload of that name, or else all whose names start so. */

@@ -43,7 +43,7 @@ test.each(['cache', 'direct'])(
     web.put('a.img', PARTITION);
     const mount = await box.mount('--module', module, `${web.http}/a.img`, 'mnt');
     web.put('a.img', noise(PARTITION.length));
-    await expectErrno(readAt(mount.disk('a.img'), 8 * MIB, 4096), 'ESTALE');
+    expect((await box.run(['cksum', 'mnt/a.img'])).stderr).toMatch(/Stale file handle/);
     expect(await mount.get('dev/a.img/state')).toBe('failed');
     await box.unmount();
   },
