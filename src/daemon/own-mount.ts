@@ -7,7 +7,7 @@ import { placesFor } from '../cache/store/place.js';
 import { isRemote, localPathOf } from '../storage/kinds.js';
 import { FILE_VARIABLES } from '../os/environment.js';
 import { quote, SdbcError } from '../os/errors.js';
-import { resolveMountpoint } from '../os/mount.js';
+import { listMounts, resolveMountpoint } from '../os/mount.js';
 import { resolvesInto } from '../os/paths.js';
 import type { ImageChoices } from '../storage/storage.js';
 import type { MountConfig } from './config.js';
@@ -32,8 +32,9 @@ export async function refuseHiddenPaths(config: MountConfig): Promise<void> {
     const cause = `mounting on ${quote(mountpoint)} would hide ${quote(path)}, ${what}`;
     throw new SdbcError('EINVAL', `${cause}; choose another mountpoint`);
   };
+  const mounts = listMounts();
   for (const path of config.images.flatMap((image) => localPathOf(image.path) ?? [])) {
-    if (isInside(resolveMountpoint(path), mountpoint)) refuse(path, 'an image');
+    if (isInside(resolveMountpoint(path, mounts), mountpoint)) refuse(path, 'an image');
   }
   const chosen: ImageChoices[] = [config, ...config.images.map(({ choices = {} }) => choices)];
   for (const [key, what] of CHOSEN_FILES) {

@@ -36,6 +36,8 @@ const SHORT_LIFE_MS = 1000;
 /** An upgrade takes the package away for a moment. */
 const UPGRADE_PATIENCE_MS = 5000;
 const UPGRADE_POLL_MS = 100;
+/** Loading the logger any sooner would take a core from the command, and from the mount's first user. */
+const COMMAND_EXIT_MS = 250;
 const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 /** A disk takes at most 16 threads, so hung disks leave some for the others. They share few heaps, to stay small. */
 const SERVER_ENVIRONMENT = { UV_THREADPOOL_SIZE: '128', MALLOC_ARENA_MAX: '2' };
@@ -167,10 +169,10 @@ export class Supervisor {
 
   /** The logger and what `giveUp` needs must be in memory before an upgrade or a removal takes it from the disk. */
   private async loadLastResort(): Promise<void> {
+    if (this.store) await Promise.all([import('./recover.js'), import('../os/helper-process.js')]);
+    await sleep(COMMAND_EXIT_MS, undefined, { ref: false });
     const { log } = this;
-    if (!this.store) return;
-    await Promise.all([import('./recover.js'), import('../os/helper-process.js')]);
-    log.debug('ready to write the data out if no server can');
+    if (this.store && this.server?.connected) log.debug('ready to write the data out if no server can');
   }
 
   private async runServer(mount: ServerStart['mount']): Promise<Ending> {

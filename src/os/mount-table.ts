@@ -34,8 +34,8 @@ export function findMount(mountpoint: string): MountEntry | undefined {
 }
 
 /** The path as the mount table spells it: absolute, and without symbolic links. It need not exist. */
-export function resolveMountpoint(path: string): string {
-  const mountpoints = new Set(listMounts().map((entry) => entry.mountpoint));
+export function resolveMountpoint(path: string, mounts = listMounts()): string {
+  const mountpoints = new Set(mounts.map((entry) => entry.mountpoint));
   let linksFollowed = 0;
 
   // Not path.resolve, which would take `link/..` for the directory that holds the link.
