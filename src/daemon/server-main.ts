@@ -1,5 +1,6 @@
 // The serving process. Anything unforeseen kills it, which is safe: the supervisor starts another on the same store.
 import { SdbcError } from '../os/errors.js';
+import { keepHeapSmallFor } from '../os/heap.js';
 import { becomeIoFlusher, exitAtOnce } from '../os/process.js';
 import { removeFromUtab } from '../os/utab.js';
 import { LazyLog, STDERR } from './log.js';
@@ -27,6 +28,7 @@ async function main(): Promise<void> {
     if (start.version !== PROTOCOL_VERSION) {
       throw new SdbcError('EPROTO', 'sdbc was replaced by a version that cannot carry on with this mount');
     }
+    keepHeapSmallFor((start.settings?.volumes ?? start.config.images).length);
     // TLS is slow to load, and a restart's pause is short only without it.
     const makePair = start.config.pair && (await import('./pairing.js')).pairMaker(start.config, start.config.pair);
     await new Server(start, link, log, makePair).run();

@@ -1,6 +1,6 @@
 // The supervisor of a background mount. Its parent is the command, which leaves once the mount works.
 import { once } from 'node:events';
-import { keepHeapSmall } from '../os/heap.js';
+import { keepHeapSmall, keepHeapSmallFor } from '../os/heap.js';
 import type { MountConfig } from './config.js';
 import { failureOf, sendToParent } from './messages.js';
 import { Supervisor } from './supervisor.js';
@@ -9,6 +9,7 @@ const SETTLED_MS = 1000;
 
 async function main(): Promise<void> {
   const [config] = (await once(process, 'message')) as [MountConfig];
+  keepHeapSmallFor(config.images.length);
   let mounted = false;
   const supervisor = new Supervisor(config, false, (news) => {
     mounted ||= news.type === 'ready';
