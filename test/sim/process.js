@@ -22,7 +22,8 @@ function intercept(prototype, name, action) {
   };
 }
 
-for (const name of ['seal', 'unseal', 'sealZero', 'unsealZero']) intercept(Store.prototype, name, () => beforeStoreStep());
+for (const name of ['seal', 'unseal', 'sealZero', 'unsealZero'])
+  intercept(Store.prototype, name, () => beforeStoreStep());
 for (const name of ['write', 'clear', 'settle']) intercept(Entry.prototype, name, () => beforeStoreStep());
 for (const name of ['extend', 'descriptors']) intercept(Store.prototype, name, (store) => mapped.add(store));
 intercept(Store.prototype, 'unmap', (store) => mapped.delete(store));

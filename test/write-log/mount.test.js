@@ -13,6 +13,7 @@ import {
   SMALL_CACHE,
   storesOf,
 } from '../crash/rig.js';
+import { nbdkit, uriOf } from '../nbd/servers.js';
 import { expectContent, expectErrno, fsync, KIB, MIB, noise, patched, writeAt } from '../support/bytes.js';
 import { expectRefusal, outputOf, waitFor } from '../support/run.js';
 
@@ -139,4 +140,18 @@ test.each(['full', 'deleted'])('with a directory that is %s, fsync waits for the
   }
   await waitFor('a warning', () => /write log .* has failed/.test(readFileSync(box.path('log'), 'utf8')));
   await box.unmount();
+});
+
+test('writes and fsync go on while an NBD server is away, and arrive when it is back', async () => {
+  const box = crashBox();
+  const first = await nbdkit(box, 'file', 'disk.img');
+  const mount = await box.mount(...LOGGED, `disk.img=${uriOf(box)}`, 'mnt');
+  await first.kill();
+  await writeAt(mount.disk(), PATCH_AT, PATCH);
+  await fsync(mount.disk());
+  await expectContent(box.path('disk.img'), OLD);
+
+  await nbdkit(box, 'file', 'disk.img');
+  await box.unmount();
+  await expectSettled(box);
 });

@@ -2,6 +2,7 @@
 //
 // Every process that may still want it has a read-only image lock on that directory, which has its name only once it is
 // locked. So one without a lock is a dead mount's.
+import { existsSync } from 'node:fs';
 import { mkdir, open, readdir, realpath, rename, rm, stat } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import { loadCrypto } from '../../os/crypto.js';
@@ -25,6 +26,8 @@ export function isSnapshotPath(path: string): boolean {
 
 /** The overlays of snapshots that nobody has any more, without links in their paths. */
 export async function deadSnapshots(stateDir: string): Promise<string[]> {
+  // Every node asks, and most need not wait for the answer.
+  if (!existsSync(join(stateDir, 'snapshots'))) return [];
   const parent = await realpath(join(stateDir, 'snapshots')).catch(() => undefined);
   if (parent === undefined) return [];
   const dead: string[] = [];
