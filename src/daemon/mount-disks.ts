@@ -21,6 +21,7 @@ export class MountDisks {
   private readonly hurried = new Promise<void>((resolve) => (this.hurry = resolve));
   private stage: 'beginning' | 'serving' | 'ending' = 'beginning';
   private nextRecord: Promise<void> | undefined;
+  private sending = Promise.resolve();
   private nextSaving: Promise<void> | undefined;
 
   constructor(
@@ -63,13 +64,16 @@ export class MountDisks {
     }
   }
 
-  /** Changes that come in one tick share a message. */
+  /** Each message lists every disk, so changes that come in one tick, or while one is on its way, share the next. */
   record(): Promise<void> {
     // A server that is killed while it ends leaves the disks to the next as they were.
     if (this.stage !== 'serving') return Promise.resolve();
-    return (this.nextRecord ??= Promise.resolve().then(() => {
+    return (this.nextRecord ??= this.sending.then(() => {
       this.nextRecord = undefined;
-      return this.send(settingsOf(this.volumes));
+      if (this.stage !== 'serving') return undefined;
+      const sent = this.send(settingsOf(this.volumes));
+      this.sending = sent.catch(() => {});
+      return sent;
     }));
   }
 
