@@ -81,8 +81,9 @@ class Node {
   }
 
   async shows(file, value) {
-    await comesTrue(async () => (await this.mount.get(file)) === value);
-    expect(await this.mount.get(file), `${file} of ${this.name}, whose log is:\n${this.log}`).toBe(value);
+    let shown;
+    await comesTrue(async () => (shown = await this.mount.get(file)) === value);
+    expect(shown, `${file} of ${this.name}, whose log is:\n${this.log}`).toBe(value);
   }
 
   owns(name = 'disk.img') {

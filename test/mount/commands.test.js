@@ -16,7 +16,7 @@ describe.each(sampledTransports('fuse-native'))('commands over $name', (transpor
     const status = JSON.parse(outputOf(await box.sdbc('status', 'new/mnt', '--json')));
     const stats = expect.objectContaining({ dirtyBytes: 0, pinnedBytes: 0 });
     const counting = { latency: { read: [], write: [] }, countedSinceMs: expect.any(Number) };
-    const content = { format: 'raw', partitions: [], partitionProblems: [] };
+    const content = { format: 'raw', overlay: null, snapshot: false, partitions: [], partitionProblems: [] };
     const disk = {
       ...counting,
       ...content,

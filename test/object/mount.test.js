@@ -43,7 +43,9 @@ test.each(['cache', 'direct'])(
     web.put('a.img', PARTITION);
     const mount = await box.mount('--module', module, `${web.http}/a.img`, 'mnt');
     web.put('a.img', noise(PARTITION.length));
-    expect((await box.run(['cksum', 'mnt/a.img'])).stderr).toMatch(/Stale file handle/);
+    const { stdout, stderr } = await box.run(['cat', 'mnt/a.img']);
+    expect(stderr).toMatch(/Stale file handle/);
+    expect(stdout).toBe(PARTITION.toString('latin1', 0, stdout.length));
     expect(await mount.get('dev/a.img/state')).toBe('failed');
     await box.unmount();
   },

@@ -3,7 +3,7 @@ import { LastingFingerprint } from '../../dist/recovery/layers/lasting-fingerpri
 import { LogWriter } from '../../dist/recovery/layers/write-log/log-writer.js';
 import { LogPlaces } from '../../dist/recovery/layers/write-log/places.js';
 import { WriteLog } from '../../dist/recovery/layers/write-log/write-log.js';
-import { meetings, schedules } from '../support/length.js';
+import { meetings, sampled, schedules } from '../support/length.js';
 import { simulate } from './run.js';
 import { replace } from './sabotage.js';
 import { writeLog } from './write-log.js';
@@ -45,8 +45,11 @@ test(`${SCHEDULES} schedules of kills, power cuts and faults of both disks lose 
   for (const what of covered) expect(counts[what], what).toBeGreaterThan(meetings(200));
 }, 600_000);
 
-test.each(Object.keys(RULES))('the simulation fails without the rule that %s', async (rule) => {
-  const [violation, sabotage] = RULES[rule];
-  onTestFinished(sabotage());
-  expect((await simulate(writeLog, 1, 600, violation)).failure?.violation).toMatch(violation);
-});
+test.each(sampled(Object.keys(RULES), (rule) => !rule.includes('tail')))(
+  'the simulation fails without the rule that %s',
+  async (rule) => {
+    const [violation, sabotage] = RULES[rule];
+    onTestFinished(sabotage());
+    expect((await simulate(writeLog, 1, 2000, violation)).failure?.violation).toMatch(violation);
+  },
+);
