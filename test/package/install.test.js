@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { afterAll, beforeAll, expect, test, vi } from 'vitest';
 import { expectContent, MIB, noise, writeAt } from '../support/bytes.js';
-import { sampled } from '../support/length.js';
+import { byLength } from '../support/length.js';
 import { outputOf } from '../support/run.js';
 import { CHECKOUT, Sandbox } from '../support/sandbox.js';
 
@@ -105,7 +105,7 @@ const GIT_INSTALLS = [
   { where: 'globally', words: ['--global', '--install-links'], sdbc: 'bin/sdbc' },
 ];
 
-test.each(sampled(GIT_INSTALLS, ({ where }) => where === 'globally'))(
+test.each(byLength({ short: [], long: GIT_INSTALLS }))(
   'installed $where from a git URL, sdbc mounts',
   async ({ where, words, sdbc }) => {
     mkdirSync(box.path(where));
