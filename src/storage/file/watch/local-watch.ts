@@ -1,10 +1,15 @@
 // Watches over what the kernel knows all about. Asking takes a microsecond or two and never waits, so every call does.
-import { fstatSync, type Stats } from 'node:fs';
+import { fstatSync } from 'node:fs';
+import { timelessStat, type TimelessStats } from '../../../os/timeless-stat.js';
 import { Loss } from '../../loss.js';
 import { OwnChanges, type ImageWatch, type SampleCheck } from './image-watch.js';
 
 /** A quick read costs no more than a look, so those share one for this long. */
 const QUICK_TRUST_MS = 0.5;
+/** In a burst of our own changes, only the first looks of each round ask for the time, which slows the next write. */
+const BURST = { gapMs: 2, timedLooks: 16, roundLooks: 512 };
+
+type Stats = TimelessStats & { readonly mtimeMs?: number };
 
 export abstract class InstantWatch implements ImageWatch {
   readonly changes = new OwnChanges();
@@ -29,6 +34,8 @@ export abstract class InstantWatch implements ImageWatch {
 export class LocalFileWatch extends InstantWatch {
   private seen: Stats;
   private seenEnded = 0;
+  private seenAtMs = 0;
+  private burstLooks = 0;
 
   constructor(
     private readonly fd: number,
@@ -40,7 +47,11 @@ export class LocalFileWatch extends InstantWatch {
   }
 
   seemsWell(): boolean {
-    const now = fstatSync(this.fd);
+    const gapMs = Date.now() - this.seenAtMs;
+    if (gapMs < 0 || gapMs > BURST.gapMs) this.burstLooks = 0;
+    else if (this.changes.anySince(this.seenEnded) || this.burstLooks >= BURST.timedLooks) this.burstLooks++;
+    this.burstLooks %= BURST.roundLooks;
+    const now = (this.burstLooks >= BURST.timedLooks && timelessStat(this.fd)) || fstatSync(this.fd);
     if (this.lossIn(now) || this.isWrittenByOthers(now)) return false;
     this.accept(now);
     return true;
@@ -66,12 +77,15 @@ export class LocalFileWatch extends InstantWatch {
   }
 
   private isWrittenByOthers({ mtimeMs, blocks }: Stats): boolean {
-    const differs = mtimeMs !== this.seen.mtimeMs || (blocks === 0 && this.seen.blocks > 0);
+    const seenMs = this.seen.mtimeMs;
+    const isLater = mtimeMs !== undefined && (seenMs === undefined ? mtimeMs > this.seenAtMs + 1 : mtimeMs !== seenMs);
+    const differs = isLater || (blocks === 0 && this.seen.blocks > 0);
     return differs && !this.changes.anySince(this.seenEnded);
   }
 
   private accept(now: Stats): void {
     this.seen = now;
     this.seenEnded = this.changes.ended;
+    this.seenAtMs = Date.now();
   }
 }
