@@ -4,6 +4,8 @@ import { ORIGINALS_VARIABLE, usersEnvironment } from '../os/environment.js';
 
 /** Node spends half of its start-up on these certificates, and the one client that needs them reads them itself. */
 const UNUSED_VARIABLE = 'NODE_EXTRA_CA_CERTS';
+/** Node's four compiler threads would take the cores of a small machine from a new server and its callers. */
+const NODE_OPTIONS = { supervisor: [], server: ['--v8-pool-size=1'] };
 
 let spare: ChildProcess | undefined;
 
@@ -16,7 +18,7 @@ export function forkOwn(name: 'supervisor' | 'server', options: ForkOptions): Ch
   const changes = { ...options.env, [UNUSED_VARIABLE]: undefined };
   const originals = Object.keys(changes).map((variable) => [variable, users[variable]]);
   const env = { ...users, ...changes, [ORIGINALS_VARIABLE]: JSON.stringify(originals) };
-  return fork(programOf(name), [], { cwd: '/', execArgv: [], ...options, env });
+  return fork(programOf(name), [], { cwd: '/', execArgv: NODE_OPTIONS[name], ...options, env });
 }
 
 function forkSupervisor(): ChildProcess {
