@@ -1,7 +1,10 @@
 // Ways to put load on a mounted disk. Each is `{ unit, lowerIsBetter?, requestBytes, measure(mounted, seconds) }`, where
-// `mounted` is `{ disk, neighbour, sizeBytes, pids, mountMs, signal }` and `measure` resolves to `{ value, requests }`.
+// `mounted` is `{ disk, disks, neighbour, sizeBytes, pids, mountMs, signal }` and `measure` resolves to
+// `{ value, requests }`.
+import { constants } from 'node:fs';
+import { open } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { cpuSeconds, residentMib, run } from './processes.js';
+import { cpuSeconds, residentMib, run, withDescendants } from './processes.js';
 
 export const KIB = 1024;
 export const MIB = KIB * KIB;
@@ -65,6 +68,26 @@ export function dd(direction, requestBytes) {
 const cost = (unit, measure) => ({ unit, lowerIsBetter: true, requestBytes: 4 * KIB, measure });
 
 export const mountTime = cost('ms', async ({ mountMs }) => ({ value: mountMs }));
+
+/** A mount has this long to finish what it does in the background. */
+const SETTLING_MS = 1500;
+
+/** From the kill of the server until each disk has answered a read. Its successor takes its place in `pids`. */
+export const restartTime = cost('ms', async ({ disk, disks = [disk], pids, signal }) => {
+  const files = [];
+  try {
+    for (const path of disks) files.push(await open(path, constants.O_RDONLY | constants.O_DIRECT));
+    await sleep(SETTLING_MS, undefined, { signal });
+    const startMs = performance.now();
+    process.kill(pids[0], 'SIGKILL');
+    await Promise.all(files.map((file) => file.read(Buffer.alloc(512), 0, 512, 0)));
+    const value = performance.now() - startMs;
+    pids[0] = withDescendants([pids[1]])[1];
+    return { value };
+  } finally {
+    await Promise.all(files.map((file) => file.close()));
+  }
+});
 
 export const idleCpu = cost('% of a core', async ({ pids, signal }, seconds) => {
   await sleep(3000, undefined, { signal });

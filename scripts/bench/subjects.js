@@ -1,7 +1,7 @@
 // What the benchmark compares. `mount(trial)` resolves to `{ disk, pids }`, and tells the trial what to undo.
 // For jobs over a link it also gives `drain(runOptions)`, which puts everything on the image and unmounts.
 import { randomBytes } from 'node:crypto';
-import { existsSync, mkdirSync, writeFileSync } from 'node:fs';
+import { copyFileSync, existsSync, mkdirSync, writeFileSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { findMount } from '../../dist/os/mount.js';
 import { freePort } from './link.js';
@@ -35,13 +35,24 @@ async function sdbcImage(trial) {
   return nbdUri((await nbdkit(trial, SLOW_DISK)).socket);
 }
 
+/** Milliseconds until a Node.js program has ended. Extra certificates would double the time of an empty one. */
+async function timeNode(args) {
+  const startMs = performance.now();
+  await run(process.execPath, args, { env: { ...process.env, NODE_EXTRA_CA_CERTS: undefined } });
+  return performance.now() - startMs;
+}
+
+async function emptyNode({ image, folder }) {
+  const program = join(folder, 'empty.cjs');
+  writeFileSync(program, '');
+  return { disk: image, pids: [], mountMs: await timeNode([program]) };
+}
+
 async function mountSdbc({ folder, atEnd, checkout = THIS_CHECKOUT }, mountpoint, options) {
   const program = join(checkout, 'bin/sdbc.js');
   const drain = (runOptions) => run(process.execPath, [program, 'unmount', mountpoint], runOptions);
   atEnd(() => findMount(mountpoint) && drain());
-  const startMs = performance.now();
-  await run(process.execPath, [program, 'mount', '--state-dir', join(folder, 'state'), ...options, mountpoint]);
-  const mountMs = performance.now() - startMs;
+  const mountMs = await timeNode([program, 'mount', '--state-dir', join(folder, 'state'), ...options, mountpoint]);
   const server = Number(await run('cat', [join(mountpoint, '.sdctl/pid')]));
   return { disk: join(mountpoint, 'disk'), pids: [server, parentOf(server)], mountMs, drain };
 }
@@ -56,6 +67,19 @@ function sdbc(limit, ...options) {
     };
   }
   return { role: 'sdbc', limit, mount, suits: anyWorkload };
+}
+
+/** Each disk is a copy of the trial's image. */
+function withDisks(count) {
+  async function mount(trial) {
+    const names = Array.from({ length: count }, (_, index) => `disk${index || ''}`);
+    const images = names.map((name) => join(trial.folder, name));
+    for (const image of images) copyFileSync(trial.image, image);
+    await run('sync', ['--file-system', trial.folder]);
+    const disks = names.map((name) => join(trial.mountpoint, name));
+    return { ...(await mountSdbc(trial, trial.mountpoint, images)), disks };
+  }
+  return { role: 'sdbc', mount, suits: (workload) => workload.yardstick === 'sdbc-1-disk' };
 }
 
 function withCacheDir(option) {
@@ -178,6 +202,10 @@ export const SUBJECTS = {
   'sdbc-write-log': withCacheDir('--write-log'),
   'sdbc-baseline': { role: 'baseline', mount: baseline, suits: anyWorkload },
   'sdbc-warm': { role: 'sdbc', mount: warm, suits: onWeb, keepsCache: true },
+  'sdbc-1-disk': { ...withDisks(1), role: 'peer' },
+  'sdbc-256-disks': withDisks(256),
+  'sdbc-1024-disks': withDisks(1024),
+  'empty-node': { role: 'peer', mount: emptyNode, suits: (workload) => workload.yardstick === 'empty-node' },
   local: { role: 'limit', mount: local, suits: (workload) => workload.link !== undefined },
   memory: memory('memory-server.js', 'kernel'),
   'bare-fuse-native': memory('bare-binding.js'),

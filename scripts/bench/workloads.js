@@ -1,7 +1,19 @@
 // The rows of the benchmark. `target` is sdbc's aim, as a ratio to the best peer of the row.
 import { JOBS } from './jobs.js';
 import { LINKS } from './link.js';
-import { dd, fio, idleCpu, IOPS, KIB, MIB, mountTime, READ_P99, residentUnderLoad, THROUGHPUT } from './measures.js';
+import {
+  dd,
+  fio,
+  idleCpu,
+  IOPS,
+  KIB,
+  MIB,
+  mountTime,
+  READ_P99,
+  residentUnderLoad,
+  restartTime,
+  THROUGHPUT,
+} from './measures.js';
 import { WEB_JOBS } from './web-jobs.js';
 
 export const CACHE_BYTES = 256 * MIB;
@@ -10,6 +22,7 @@ export const CACHE_BYTES = 256 * MIB;
 const WARM = { sizeBytes: CACHE_BYTES / 2, warm: true, rehearsalSeconds: 0.5 };
 const FRESH = { ...WARM, rehearsalSeconds: 0 };
 const LARGE = { sizeBytes: CACHE_BYTES * 10, warm: true, rehearsalSeconds: 1.5 };
+const SMALL = { sizeBytes: MIB, rehearsalSeconds: 0 };
 const SLOW = { sizeBytes: CACHE_BYTES * 4, slow: true, rehearsalSeconds: 0 };
 
 /** At a few thousand requests a second, a shorter run would end before the caches fill or V8 has compiled the path. */
@@ -61,6 +74,11 @@ const webRows = Object.entries(LINKS).flatMap(([linkName, link]) =>
   ]),
 );
 
+/** The last subject is a yardstick in a peer's place: a target of 0.25 is to take at most four times as long. */
+const costRow = (target, subjects, measure, rounds) =>
+  row(target, SMALL, subjects, measure, { yardstick: subjects.at(-1), rounds });
+const DISK_COUNTS = ['sdbc-1024-disks', 'sdbc-256-disks', 'sdbc-1-disk'];
+
 const WITH_QEMU = ['sdbc', 'qemu-storage-daemon'];
 
 export const WORKLOADS = {
@@ -90,7 +108,9 @@ export const WORKLOADS = {
   'slow-mirrored-write-4k': row(10, SLOW, ['sdbc-mirrored', 'write-through'], random('randwrite', 1), FEW_REQUESTS),
   'read-p99': row(1, WARM, WITH_LIMIT, p99()),
   'read-p99-beside-flushing': row(1, WARM, PLAIN, p99({ rw: 'write', bs: MIB, rate: '100m', fsync: 16 })),
-  'mount-time': row(undefined, { ...WARM, warm: false, rehearsalSeconds: 0 }, ['sdbc'], mountTime),
+  'mount-time': costRow(0.33, ['sdbc', 'empty-node'], mountTime, 15),
+  'mount-many-disks': costRow(0.25, DISK_COUNTS, mountTime, 3),
+  'restart-many-disks': costRow(0.25, DISK_COUNTS, restartTime, 3),
   'idle-cpu': row(undefined, { ...WARM, rehearsalSeconds: 0 }, ['sdbc'], idleCpu, { seconds: 60, rounds: 1 }),
   'memory-over-10-minutes': row(undefined, { ...LARGE, rehearsalSeconds: 0 }, ['sdbc'], residentUnderLoad, {
     seconds: 600,
