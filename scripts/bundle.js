@@ -1,8 +1,8 @@
-// Replaces each compiled entry point with a few lines that run a pack of it: see src/os/pack.ts. Loading and compiling
-// modules is half of the time that mounting takes, and of the pause at a restart. The entry points work without this too.
+// Gives each compiled entry point a CommonJS twin, a few lines that run a pack of it: see src/os/pack.ts. Loading and
+// compiling modules would be half of the time that mounting takes, and of the pause at a restart.
 import { readdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { isBuiltin } from 'node:module';
-import { dirname, join, posix, relative } from 'node:path';
+import { basename, dirname, join, posix, relative } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { setFlagsFromString } from 'node:v8';
 import { Script } from 'node:vm';
@@ -108,13 +108,18 @@ const folders = new Set(packages.flatMap((packed) => packed.folders).sort());
 writeFileSync(join(DIST, 'packed-licences.txt'), [...folders].map(licenceOf).join('\n\n'));
 
 // Each entry point has the runner in it, as importing it would cost another trip through the loader.
-const runner = readFileSync(join(DIST, 'os/pack.js'), 'utf8').replaceAll(/^export /gm, '');
+const runner = readFileSync(join(DIST, 'os/pack.js'), 'utf8')
+  .replaceAll(/^export |^import .*/gm, '')
+  .replace('createRequire(import.meta.url)', 'require');
 for (const [name, program] of Object.entries(PACKS)) {
   const chunks = await buildProgram(program);
   writePack(join(DIST, name), [...chunks, ...packages]);
   for (const { id, exports } of chunks.filter((chunk) => program.entries.includes(chunk.id))) {
-    const call = `runPack(new URL('${relative(dirname(id), name)}', import.meta.url), '${id}')`;
-    writeFileSync(join(DIST, id), `${runner}export const { ${exports} } = ${call};\n`);
+    const twin = id.replace(/\.js$/, '.cjs');
+    const call = `runPack(new URL('${relative(dirname(id), name)}', pathToFileURL(__filename)), '${id}')`;
+    writeFileSync(join(DIST, twin), `'use strict';\n${runner}module.exports = ${call};\n`);
+    // A supervisor of an earlier release starts its next server by this name.
+    writeFileSync(join(DIST, id), `import twin from './${basename(twin)}';\nexport const { ${exports} } = twin;\n`);
   }
 }
 

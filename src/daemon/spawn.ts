@@ -1,5 +1,6 @@
 // Starts sdbc's own processes. This imports little, so that a command can call it before it has loaded the rest.
 import { fork, type ChildProcess, type ForkOptions } from 'node:child_process';
+import { existsSync } from 'node:fs';
 import { ORIGINALS_VARIABLE, usersEnvironment } from '../os/environment.js';
 
 /** Node spends half of its start-up on these certificates, and the one client that needs them reads them itself. */
@@ -9,8 +10,10 @@ const NODE_OPTIONS = { supervisor: [], server: ['--v8-pool-size=1'] };
 
 let spare: ChildProcess | undefined;
 
+/** The CommonJS twin starts sooner. An earlier release, which may have been put back under a mount, has none. */
 export function programOf(name: 'supervisor' | 'server'): URL {
-  return new URL(`./${name}-main.js`, import.meta.url);
+  const twin = new URL(`./${name}-main.cjs`, import.meta.url);
+  return existsSync(twin) ? twin : new URL(`./${name}-main.js`, import.meta.url);
 }
 
 export function forkOwn(name: 'supervisor' | 'server', options: ForkOptions): ChildProcess {

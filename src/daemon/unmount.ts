@@ -125,8 +125,8 @@ async function awaitEnd(
 
 const looksLike = (pid: number, pattern: RegExp): boolean =>
   process.platform !== 'linux' || pattern.test(commandLineOf(pid).join(' '));
-const isServer = (pid: number): boolean => looksLike(pid, /\/server-main\.js\b/);
-const isSupervisor = (pid: number): boolean => looksLike(pid, /\/supervisor-main\.js\b| mount .*--foreground/);
+const isServer = (pid: number): boolean => looksLike(pid, /\/server-main\.c?js\b/);
+const isSupervisor = (pid: number): boolean => looksLike(pid, /\/supervisor-main\.c?js\b| mount .*--foreground/);
 
 function watchProcesses(status: MountStatus): Watched | undefined {
   if (!isServer(status.pid) && !isSupervisor(status.supervisorPid)) return undefined;

@@ -23,6 +23,7 @@ export const wrapChunk = (code: string): string => `(function (module, exports, 
 
 const requireOutside = createRequire(import.meta.url);
 const { closeSync, fstatSync, openSync, readSync } = requireOutside('node:fs') as typeof import('node:fs');
+const { pathToFileURL } = requireOutside('node:url') as typeof import('node:url');
 const { Script } = requireOutside('node:vm') as typeof import('node:vm');
 
 class PackFile {
@@ -75,7 +76,7 @@ class PackFile {
 export function runPack(url: URL, entry: string): unknown {
   const file = new PackFile(url);
   setTimeout(() => file.settle(), SETTLE_MS).unref();
-  const meta = { url: url.href, resolve: (id: string) => import.meta.resolve(id) };
+  const meta = { url: url.href, resolve: (id: string) => pathToFileURL(requireOutside.resolve(id)).href };
   const loaded = new Map<string, { exports: object }>();
 
   function require(id: string): object {

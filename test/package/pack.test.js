@@ -6,7 +6,7 @@ import { CHECKOUT, sandbox } from '../support/sandbox.js';
 
 test('a pack runs under another engine, and one that is cut short or of another version is refused', async () => {
   const box = sandbox();
-  await box.sh(`mkdir -p dist/cli; cp -r "$1/bin" "$1/package.json" .; cp "$1/dist/cli/main.js" dist/cli`, CHECKOUT);
+  await box.sh(`mkdir -p dist/cli; cp -r "$1/bin" "$1/package.json" .; cp "$1/dist/cli/main.cjs" dist/cli`, CHECKOUT);
   const pack = readFileSync(`${CHECKOUT}/dist/commands.pack`, 'latin1');
   const helpFrom = (text) => {
     writeFileSync(box.path('dist/commands.pack'), text, 'latin1');

@@ -36,9 +36,15 @@ async function mountedFromCopy(format) {
 }
 
 const remove = (box) => rmSync(box.path('pkg'), { recursive: true });
-const replaceServer = (text) => (box) => writeFileSync(box.path('pkg/dist/daemon/server-main.js'), text);
+const replaceServer = (text) => (box) => writeFileSync(box.path('pkg/dist/daemon/server-main.cjs'), text);
 const REFUSING_SERVER = `process.once('message', () =>
   process.send({ type: 'ended', failure: { code: 'EPROTO', message: 'too new' } }, () => process.exit(1)));`;
+
+/** The first release had only the ES module. */
+function putBackRefusingServer(box) {
+  rmSync(box.path('pkg/dist/daemon/server-main.cjs'));
+  writeFileSync(box.path('pkg/dist/daemon/server-main.js'), REFUSING_SERVER);
+}
 
 /** The real server, which finds that a port it needs is taken. */
 async function occupyPort(box) {
@@ -47,14 +53,15 @@ async function occupyPort(box) {
   await once(squatter, 'listening');
   const listen = { host: '127.0.0.1', port: squatter.address().port };
   const pair = JSON.stringify({ listen, peer: { ...listen, host: '127.0.0.2' }, key: 'k'.repeat(32) });
-  const real = readFileSync(box.path('pkg/dist/daemon/server-main.js'), 'utf8');
+  const real = readFileSync(box.path('pkg/dist/daemon/server-main.cjs'), 'utf8');
   replaceServer(`process.once('message', (start) => (start.config.pair = ${pair}));\n${real}`)(box);
 }
 
 test.each([
   ['removed', 'qcow2', remove, /has been removed/],
-  ['broken', 'raw', replaceServer('import "./missing.js";'), /crash loop/],
+  ['broken', 'raw', replaceServer('require("./missing.js");'), /crash loop/],
   ['replaced by one that refuses', 'raw', replaceServer(REFUSING_SERVER), /could not start: too new/],
+  ['replaced by an earlier one that refuses', 'raw', putBackRefusingServer, /could not start: too new/],
   ['unable to listen', 'raw', occupyPort, /could not start: .*listen/],
 ])('with the package %s, a lost server ends with the %s image written', async (_, format, change, why) => {
   const { box, mount, log, expectOnImage } = await mountedFromCopy(format);
