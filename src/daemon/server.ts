@@ -48,6 +48,8 @@ export class Server {
     const reporter = this.reporter();
     this.node = createNode({
       memory: storePath === null ? config.cacheBytes : { fd: link.fds.store, path: storePath },
+      // A peer, or the program that serves its own mount, may want much of the cache at once.
+      startsSmall: !config.pair && !link.facts.inProgram,
       module: settings?.module ?? config.module,
       places: placesFor(config.stateDir),
       cacheDir: config.cacheDir,
@@ -141,6 +143,8 @@ export class Server {
       );
     }
     await link.tell({ type: 'ready', resumeMinor });
+    // No sooner, as it takes a core for a tenth of a second.
+    void this.node.sd.node.growCache?.();
     for (const { disk } of this.volumes.all()) if (disk.io) this.logEvent({ event: 'attached', cd: disk.cd });
     this.log.info({ mountpoint, transport, disks: this.volumes.all().length }, 'serving');
     let isClosed = false;

@@ -4,7 +4,7 @@ import type { ChildProcess } from 'node:child_process';
 import { closeSync, existsSync, fstatSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
-import { createSafeStore, destroy, placesFor, reserveFirstPages, type StoreFile } from '../cache/store/place.js';
+import { createSafeStore, destroy, placesFor, type StoreFile } from '../cache/store/place.js';
 import { HANDLE_TABLE_BYTES } from '../fs/handle-table.js';
 import { isDisconnected } from '../os/descriptors.js';
 import { messageOf, quote, SdbcError } from '../os/errors.js';
@@ -125,7 +125,6 @@ export class Supervisor {
         this.log.warn(line);
         this.onNews({ type: 'notice', line });
       });
-      reserveFirstPages(this.store);
     }
     await this.mountAfresh();
   }

@@ -8,8 +8,6 @@ const MADV_POPULATE_READ = 22;
 const FAULT_STEP_BYTES = 4 << 20;
 const madvise = pooledFunction<[number, number, number]>('madvise', 'int', ['uintptr_t', 'size_t', 'int']);
 
-const fallocate = pooledFunction<number[]>('fallocate', 'int', ['int', 'int', 'int64_t', 'int64_t']);
-
 const IS_LINUX = process.platform !== 'darwin';
 const posixFallocate = IS_LINUX ? libc.func('int posix_fallocate(int, int64_t, int64_t)') : undefined;
 
@@ -30,11 +28,6 @@ export async function reserve(fd: number, offset: number, lengthBytes: number): 
     );
   });
   check(errno);
-}
-
-/** Makes a later reservation of a file's start quick, where that cannot disturb what is written there meanwhile. */
-export function reserveAhead(fd: number, lengthBytes: number): void {
-  if (IS_LINUX) fallocate(fd, 0, 0, lengthBytes).catch(() => {});
 }
 
 /** Makes mapped pages present, step by step in the background, where Linux can. */

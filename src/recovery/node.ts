@@ -18,6 +18,8 @@ import type { StoreFile } from '../cache/store/place.js';
 export interface NodeOptions extends RecoveryOptions {
   /** The safe store, which sets the size of the cache; or the size of a cache that has none. */
   readonly memory: StoreFile | number;
+  /** For users who ask for little at a time: the cache has its fewest pages until `growCache` is called. */
+  readonly startsSmall?: boolean;
   readonly module?: ModuleName;
   readonly clock?: Clock;
 }
@@ -31,7 +33,7 @@ export interface CacheNode {
 export function createNode(options: NodeOptions): CacheNode {
   const { memory, reporter, clock = systemClock } = options;
   const node: NodeState = { hints: 0, forcedBy: new Set(), events: new Events(), clock };
-  const own = typeof memory === 'number' ? undefined : new OwnStore(memory);
+  const own = typeof memory === 'number' ? undefined : new OwnStore(memory, options.startsSmall);
   const cache = own
     ? new CacheModule(own.store, own.inheritance())
     : new CacheModule(new VolatileStore(Math.floor((memory as number) / BLOCK_BYTES)));
@@ -42,10 +44,12 @@ export function createNode(options: NodeOptions): CacheNode {
   sd.notice = (line) => reporter.notice(line);
   sd.directories = { cacheDir: options.cacheDir, stateDir: options.places.stateDir };
 
-  own?.grow(
-    () => cache.arena.space.wake(),
-    (message) => reporter.warn(message),
-  );
+  node.growCache = async () =>
+    own?.grow(
+      () => cache.arena.space.wake(),
+      (message) => reporter.warn(message),
+    );
+  if (!options.startsSmall) void node.growCache();
   own?.onceRemoved(clock, () => {
     const cure = 'mount again to get write-back; if systemd did this at logout, run "loginctl enable-linger"';
     reporter.warn(`the safe store ${quote(own.file.path)} has been removed, so writes now go through: ${cure}`);

@@ -63,6 +63,8 @@ export class Recovery implements DirtyDataKeeper {
       const failure = await attachment.writeOut(data);
       if (!failure && !this.cache.inheritance.has(disk.cd)) await attachment.owned?.caughtUp();
       if (!failure) attachment.retireLeftovers();
+      // What the disk has refused must fit in the cache.
+      if (failure) await disk.node.growCache?.();
       await attachment.enter(entry);
 
       // From here to the end no tick passes, so nothing is written before the ownership has begun.

@@ -21,6 +21,8 @@ export interface NodeState {
   readonly clock: Clock;
   /** Resolves once a restarted server would find the node and its disks as they are now. */
   recordState?: () => Promise<void>;
+  /** Resolves once the cache has all the pages that it will get. */
+  growCache?: () => Promise<void>;
   mountpoint?: string;
 }
 

@@ -184,6 +184,8 @@ export class SdLayer implements Sd {
   async prefetch(cd: number, fba: number, lengthFbas: number): Promise<void> {
     const disk = this.disk(cd);
     buffers.checkOnDisk(disk, fba, lengthFbas);
+    // It loads only as much as the cache holds.
+    await this.node.growCache?.();
     const io = disk.attachedIo();
     await disk.prefetchBeneath?.(fba, lengthFbas);
     if (!disk.prefetchBeneath || this.module === 'cache') await io.prefetch(fba, lengthFbas);

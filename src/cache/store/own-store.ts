@@ -19,19 +19,23 @@ export class OwnStore {
   private growing: Promise<void> | undefined;
   private closed = false;
 
-  constructor(readonly file: StoreFile) {
+  /** With `startsSmall`, it waits for no reservation, and has the fewest pages until it has grown. */
+  constructor(
+    readonly file: StoreFile,
+    startsSmall = false,
+  ) {
     this.store = new Store(file.fd);
     if (this.store.usablePages > 0) return;
     const { pageCount, header } = this.store;
+    this.store.extend(Math.min(pageCount, FEWEST_PAGES));
+    if (startsSmall || pageCount <= FEWEST_PAGES) return;
     try {
-      const { pagesAt } = layoutOf(header);
-      const bytes = Math.min(pageCount, FIRST_PAGES) * BLOCK_BYTES;
-      // The file is reserved from its start, so its size on disk tells whether the supervisor has done this already.
-      if (fstatSync(file.fd).blocks * 512 !== pagesAt + bytes) reserveSync(file.fd, pagesAt, bytes);
-      this.store.extend(Math.min(pageCount, FIRST_PAGES));
+      const pages = Math.min(pageCount, FIRST_PAGES);
+      const offset = layoutOf(header).pagesAt + FEWEST_PAGES * BLOCK_BYTES;
+      reserveSync(file.fd, offset, (pages - FEWEST_PAGES) * BLOCK_BYTES);
+      this.store.extend(pages);
     } catch {
       // `grow` takes what there is, and reports the rest.
-      this.store.extend(Math.min(pageCount, FEWEST_PAGES));
     }
   }
 
@@ -56,12 +60,13 @@ export class OwnStore {
     return inheritance;
   }
 
-  /** Reserves the rest of a large store step by step. */
-  grow(onGrown: () => void, warn: (message: string) => void): void {
+  /** Reserves the rest of the store step by step, once. Resolves when it is as large as it will get. */
+  grow(onGrown: () => void, warn: (message: string) => void): Promise<void> {
     const { store } = this;
     const steps = async (): Promise<void> => {
       while (store.usablePages < store.pageCount && !this.closed) {
-        const pages = Math.min(GROWTH_PAGES, store.pageCount - store.usablePages);
+        // Small steps at first, which stay ahead of a reader who has only just begun.
+        const pages = Math.min(GROWTH_PAGES, Math.ceil(store.usablePages / 2), store.pageCount - store.usablePages);
         const offset = layoutOf(store.header).pagesAt + store.usablePages * BLOCK_BYTES;
         await reserve(this.file.fd, offset, pages * BLOCK_BYTES);
         if (this.closed) return;
@@ -69,9 +74,9 @@ export class OwnStore {
         onGrown();
       }
     };
-    this.growing = steps().catch((error) => {
+    return (this.growing ??= steps().catch((error) => {
       warn(`the cache is only ${store.usablePages * BLOCK_BYTES} bytes: ${messageOf(error)}`);
-    });
+    }));
   }
 
   /** systemd may clear a user's /dev/shm at logout. The mapping lives on, but no recovery could find it. */

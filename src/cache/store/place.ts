@@ -1,12 +1,12 @@
 // Where stores live, and how one comes into being.
-import { closeSync, existsSync, fstatSync, ftruncateSync, openSync, renameSync, statfsSync, writeSync } from 'node:fs';
+import { closeSync, existsSync, ftruncateSync, openSync, renameSync, statfsSync, writeSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { crc32 } from 'node:zlib';
 import { bootId } from '../../os/boot-id.js';
 import { messageOf, quote, SdbcError } from '../../os/errors.js';
 import { makePrivateDirectory, PRIVATE_FILE, removeFile } from '../../os/files.js';
 import { tryLockFile } from '../../os/lock.js';
-import { reserveAhead, reserveSync } from '../../os/reserve.js';
+import { reserveSync } from '../../os/reserve.js';
 import { BLOCK_BYTES } from '../../sd/blocks.js';
 import { MAX_DISKS, MIN_CACHE_BYTES } from '../../sd/limits.js';
 import { zeroCountFor } from '../page-store.js';
@@ -17,7 +17,7 @@ export const STORE_SUFFIX = '.store';
 export const UNFINISHED_SUFFIX = '.new';
 /** Reserved when the store is made. */
 export const FEWEST_PAGES = 1024;
-/** Reserved before the cache starts. The rest is reserved in the background, and used only then. */
+/** Reserved before the cache takes more than a mount's requests. The rest is reserved in the background. */
 export const FIRST_PAGES = 65536;
 /** What a store may take of a place's free space. */
 const ROOM_SHARE = 0.9;
@@ -99,12 +99,6 @@ export function createSafeStore(
     'ENOSPC',
     `cannot make the safe store in ${where} (${reason}); free some space, or use --state-dir`,
   );
-}
-
-/** Does the first reservation while the process that will need it is still starting. */
-export function reserveFirstPages({ fd }: StoreFile): void {
-  const { pagesAt } = layoutOf(safeStoreCounts(FIRST_PAGES));
-  reserveAhead(fd, Math.min(fstatSync(fd).size, pagesAt + FIRST_PAGES * BLOCK_BYTES));
 }
 
 /** Makes a locked, empty store under a name that recovery ignores. */
