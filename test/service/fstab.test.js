@@ -61,6 +61,16 @@ test('mount -a mounts lines of both types once, and umount waits for the data', 
   expect(await namespace.leftovers()).toEqual([]);
 });
 
+test('a line gives one disk an overlay and another a snapshot', async () => {
+  const { box, namespace, bare } = await withHelpers('@/a @/mnt sdbc overlay=a=@/top,image=@/b,snapshot=b 0 0\n');
+  for (const name of ['a', 'b']) box.image(name, MIB);
+  box.image('data', noise(MIB));
+  await box.sh(`${bare('mount -a -T fstab')}; cp data mnt/a; cp data mnt/b; ${bare('umount mnt')}`);
+  await box.sh('qemu-img compare top data');
+  for (const name of ['a', 'b']) await expectContent(box.path(name), Buffer.alloc(MIB));
+  expect(await namespace.leftovers()).toEqual([]);
+});
+
 test("umount of an absolute path waits too, and libmount's table is left as it was", async () => {
   const { box, namespace, bare } = await withHelpers('');
   box.image('a', MIB);
