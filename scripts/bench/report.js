@@ -33,6 +33,7 @@ export function summarize(workload, trialsBySubject, subjects) {
     peakResidentMib: Math.max(...trialsBySubject[name].map((trial) => trial.peakResidentMib)),
     ...(workload.link && {
       ...Object.fromEntries(JOB_FIGURES.map((key) => [key, medianOf(name, key)])),
+      ...(workload.isOnWeb && { workSeconds: medianOf(name, 'workSeconds') }),
       timesLocal: quotient(name, 'local'),
       shareOfLink: (counts(name) && medianOf(name, 'shareOfLink')) || undefined,
       wrong: wrongOf(name),
@@ -63,6 +64,7 @@ const LOAD_COLUMNS = {
 const JOB_COLUMNS = {
   'times local': ({ timesLocal }) => times(timesLocal),
   'mount s': ({ mountSeconds }) => figure(mountSeconds),
+  'job s': ({ median, workSeconds = median }) => workSeconds.toFixed(2),
   'drain s': ({ drainSeconds }) => figure(drainSeconds),
   'fetched MiB': ({ fetchedBytes }) => mebibytes(fetchedBytes),
   'sent MiB': ({ sentBytes }) => mebibytes(sentBytes),

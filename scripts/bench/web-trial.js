@@ -60,7 +60,7 @@ export async function runWebTrial(subject, workload, { scratch, signal, baseline
       const leastSeconds = (statSync(image).size * 8) / (workload.link.megabitsPerSecond * 1e6);
       const isCold = subject.role !== 'limit' && !subject.keepsCache;
       const shareOfLink = job.readsAll && isCold ? leastSeconds / value : undefined;
-      return { value, mountSeconds, drainSeconds, fetchedBytes, sentBytes, peakResidentMib, shareOfLink };
+      return { value, mountSeconds, workSeconds, drainSeconds, fetchedBytes, sentBytes, peakResidentMib, shareOfLink };
     }
 
     if (subject.keepsCache) await mountAndWork();

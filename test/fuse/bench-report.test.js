@@ -68,6 +68,17 @@ test('gives the share of the link only to a subject that crossed it and was righ
   expect(formatTable('job', summary)).toMatch(/target 90% of link; 1.5 times local.*of link.*\n.*ours.* 80% /);
 });
 
+test('shows the mount and the job apart where the time is of both, and compares the whole', () => {
+  const costs = { drainSeconds: 0, fetchedBytes: 0, sentBytes: 0, peakResidentMib: 1 };
+  const job = (mountSeconds, workSeconds) => [
+    { value: mountSeconds + workSeconds, mountSeconds, workSeconds, ...costs },
+  ];
+  const workload = { link: {}, isOnWeb: true, unit: 's', lowerIsBetter: true };
+  const summary = summarize(workload, { ours: job(3, 1), high: job(0.5, 1.5) }, subjects);
+  expect(summary.subjects.ours).toMatchObject({ median: 4, workSeconds: 1, ratioToBestPeer: 0.5 });
+  expect(formatTable('job', summary)).toMatch(/mount s +job s.*\n.*ours.* 3 +1.00 .*\n.*high.* 0.5 +1.50 /);
+});
+
 test('selects workloads by name, or else by prefix', () => {
   expect(workloadsNamed('10ms')).toHaveLength(7);
   expect(workloadsNamed('http-10ms')).toHaveLength(4);
