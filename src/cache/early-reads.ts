@@ -6,6 +6,7 @@ import type { Disk } from '../sd/disk.js';
 import { TransferBuilder } from '../sd/transfers.js';
 import type { Arena } from './arena.js';
 import { NO_SLOT } from './block-table.js';
+import type { Holes } from './holes.js';
 import type { LinkMeter } from '../storage/link-meter.js';
 import type { Reader } from './reader.js';
 import type { Account } from './space.js';
@@ -55,6 +56,7 @@ export class EarlyReads {
     private readonly reader: Reader,
     private readonly meter: LinkMeter,
     private readonly account: Account,
+    private readonly holes: Holes,
   ) {}
 
   /** Whether some of a range is on its way. */
@@ -73,7 +75,8 @@ export class EarlyReads {
     const { locks } = this.disk;
     // The holder of a lock may be in the middle of a change.
     const free = locks.isFree(first, end - 1);
-    const wanted = (block: number): boolean => this.lacks(block) && (free || locks.isFree(block, block));
+    const wanted = (block: number): boolean =>
+      !this.holes.spares(block) && this.lacks(block) && (free || locks.isFree(block, block));
     return this.startWhere(wanted, first, end, reason, chunkBlocks) || !free;
   }
 

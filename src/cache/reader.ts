@@ -8,6 +8,7 @@ import type { Handle } from '../sd/handle.js';
 import { forEachConcurrently, TransferBuilder, type Transfer } from '../sd/transfers.js';
 import type { Arena } from './arena.js';
 import { NO_SLOT, type Slot } from './block-table.js';
+import { showsZeros } from './holes.js';
 import type { LinkMeter } from '../storage/link-meter.js';
 import { NO_PAGE } from './page-pool.js';
 import type { Access } from './replacement.js';
@@ -123,7 +124,7 @@ export class Reader {
   }
 
   letGo(handle: Handle): void {
-    if (this.stopped) return;
+    if (this.stopped || showsZeros(handle)) return;
     const { table, replacement } = this.arena;
     for (let index = 0; index < handle.blockCount; index++) {
       const slot = this.slotAt(handle, index);

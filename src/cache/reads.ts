@@ -1,10 +1,11 @@
 import type { BlockDevice } from '../scsi/block-device.js';
 import type { Disk } from '../sd/disk.js';
-import { DONE, HIT, NOCACHE, RDBUF, type Status } from '../sd/flags.js';
+import { DONE, HIT, NOCACHE, RDBUF, READ_PAST_CACHE, type Status } from '../sd/flags.js';
 import type { Handle } from '../sd/handle.js';
 import type { Awaitable } from '../sd/interface.js';
 import type { Arena } from './arena.js';
 import { EarlyReads } from './early-reads.js';
+import { Holes, showsZeros } from './holes.js';
 import { LinkMeter } from '../storage/link-meter.js';
 import { Prefetcher } from './prefetch.js';
 import { ReadAround } from './read-around.js';
@@ -21,6 +22,7 @@ const MAX_LOAD_NOW_BLOCKS = 32;
 export class Reads {
   readonly reader: Reader;
   private readonly early: EarlyReads;
+  private readonly holes: Holes;
   private readonly readahead: Readahead;
   private readonly around: ReadAround;
   private readonly prefetcher: Prefetcher;
@@ -34,7 +36,8 @@ export class Reads {
   ) {
     const meter = new LinkMeter(disk.node.clock);
     this.reader = new Reader(arena, disk, device, meter, account);
-    this.early = new EarlyReads(arena, disk, this.reader, meter, account);
+    this.holes = new Holes(disk, device);
+    this.early = new EarlyReads(arena, disk, this.reader, meter, account, this.holes);
     this.readahead = new Readahead(arena, disk.cd, this.streams, meter, this.early);
     this.around = new ReadAround(arena.space, meter, this.early);
     this.prefetcher = new Prefetcher(arena.space, disk, this.reader, account);
@@ -42,6 +45,7 @@ export class Reads {
 
   allocNow(handle: Handle): boolean {
     if (handle.flags & RDBUF) {
+      if (this.readsHole(handle)) return true;
       if (!this.reader.has(handle, handle.fba, handle.lengthFbas)) return false;
       const { replacement } = this.arena;
       const { guessesUsed } = replacement;
@@ -94,6 +98,7 @@ export class Reads {
   }
 
   read(handle: Handle, fba: number, lengthFbas: number): Awaitable<Status> {
+    if (showsZeros(handle)) return HIT;
     return this.reader.has(handle, fba, lengthFbas) ? HIT : this.reader.fill(handle, fba, lengthFbas).then(() => DONE);
   }
 
@@ -107,6 +112,7 @@ export class Reads {
    */
   noteChange(fba: number, lengthFbas: number): void {
     this.early.noteChange(fba, lengthFbas);
+    this.holes.noteChange(fba, lengthFbas);
   }
 
   stop(): void {
@@ -116,6 +122,15 @@ export class Reads {
 
   accessOf(handle: Handle): Access {
     return (handle.flags | this.disk.hintsInForce) & NOCACHE ? 'once' : this.streams.accessAt(handle.fba);
+  }
+
+  /** The library's callers get a buffer's memory itself, and could write to it. */
+  private readsHole(handle: Handle): boolean {
+    if (!this.holes.areSought || !handle.brief || (handle.flags & READ_PAST_CACHE) === READ_PAST_CACHE) return false;
+    if (this.streams.accessAt(handle.fba) === 'stream') this.holes.lookAhead(handle.firstBlock);
+    if (!this.holes.show(handle)) return false;
+    this.followMiss(this.streams.note(handle.fba, handle.lengthFbas), this.accessOf(handle));
+    return true;
   }
 
   /** Whatever they fail to bring is read in the usual way afterwards. */

@@ -7,6 +7,7 @@ import { attachMedium } from '../../src/hba/attach-medium.js';
 import { createNode } from '../../src/recovery/node.js';
 import { RDBUF, WRBUF } from '../../src/sd/flags.js';
 import { Handle } from '../../src/sd/handle.js';
+import { customStorage } from '../../src/storage/custom.js';
 import { World } from '../sim/world.js';
 import { MIB } from '../support/bytes.js';
 
@@ -51,8 +52,11 @@ function valuesOf(segments) {
   return values;
 }
 
-/** Runs `story` on a disk whose blocks hold their own numbers until they are written. Offsets are in blocks. */
-export async function withFarDisk({ cacheBytes = 256 * MIB, seed = 1, ...linkOptions }, story) {
+/**
+ * Runs `story` on a disk whose blocks hold their own numbers until they are written. Offsets are in blocks. With
+ * `hole`, it passes for a qcow2 that has nothing from `hole.first` up to `hole.end`.
+ */
+export async function withFarDisk({ cacheBytes = 256 * MIB, seed = 1, hole, ...linkOptions }, story) {
   const world = new World(seed);
   const clock = world.clockFor({ alive: true });
   const link = new Link(world, linkOptions);
@@ -61,7 +65,18 @@ export async function withFarDisk({ cacheBytes = 256 * MIB, seed = 1, ...linkOpt
   const reporter = { notice: expect.unreachable, warn: expect.unreachable };
   const { sd, cache } = createNode({ memory: cacheBytes, clock, places: { stateDir }, reporter });
   const written = new Map();
+  const valueAt = (block) => written.get(block) ?? (block >= hole?.first && block < hole.end ? 0 : block);
+  /** It tells how things stood when it was asked. */
+  async function extent(offsetBytes) {
+    const first = offsetBytes / 4096;
+    const mapped = valueAt(first) !== 0;
+    let end = first + 1;
+    while (end < hole.end && (valueAt(end) !== 0) === mapped) end++;
+    await medium.travel(first, 0);
+    return { mapped, lengthBytes: (end - first) * 4096 };
+  }
   const medium = {
+    ...(hole && { extent }),
     sizeBytes: DISK_BLOCKS * 4096,
     readOnly: false,
     limits: { sectorBytes: 512, maxSegments: 1024, maxConcurrent: 128, maxTransferBytes: 4 * MIB, maxZeroBytes: MIB },
@@ -69,7 +84,7 @@ export async function withFarDisk({ cacheBytes = 256 * MIB, seed = 1, ...linkOpt
     travel: async () => {},
     async read(offsetBytes, data) {
       const first = Math.floor(offsetBytes / 4096);
-      const values = valuesOf(data).map((_, index) => written.get(first + index) ?? first + index);
+      const values = valuesOf(data).map((_, index) => valueAt(first + index));
       await medium.travel(first, values.length);
       forEachBlock(data, (index, words, at) => (words[at] = values[index]));
     },
@@ -83,7 +98,12 @@ export async function withFarDisk({ cacheBytes = 256 * MIB, seed = 1, ...linkOpt
   };
 
   // Attaching looks at real files, which simulated time would not wait for.
-  const cd = await sd.open({ name: 'disk', connect: () => attachMedium(medium, { readOnly: false, clock }) });
+  const storage = customStorage(
+    { name: 'disk', connect: () => attachMedium(medium, { readOnly: false, clock }) },
+    false,
+  );
+  const info = { ...(await storage.describe()), ...(hole && { identity: 'qcow2:disk' }) };
+  const { cd } = await sd.openStorage({ ...storage, describe: async () => info });
   await sd.attach(cd);
   await sd.flush(cd);
   medium.travel = (block, count) => link.carry(count * 4096);
