@@ -19,11 +19,13 @@ function objectOf(name, bytes) {
     bytes,
     tag: 'a',
     requests: [],
+    offsets: [],
     look: async () => ({ sizeBytes: object.bytes.length, tag: object.tag }),
     async read(version, offset, into) {
       if (version.tag !== object.tag) throw new SdbcError('ESTALE', 'it has changed');
       expect(offset + lengthOf(into)).toBeLessThanOrEqual(object.bytes.length);
       object.requests.push(lengthOf(into));
+      object.offsets.push(offset);
       scatter(object.bytes.subarray(offset), into);
     },
     close: async () => {},
@@ -138,6 +140,39 @@ test('qemu gets the header that was checked, whatever the server sends later', a
   const data = Buffer.alloc(512, 1);
   await medium.read(0, [data]).finally(() => medium.close());
   expectBytes(data, Buffer.alloc(512));
+});
+
+test('opening a qcow2 and reading its start takes its head, its tail and one request for all its tables', async () => {
+  const object = await made(sandbox(), 'a.qcow2', COMPRESS);
+  expectBytes(await (await open(object)).read(0, 512), DISK.subarray(0, 512));
+  expect(object.requests.slice(0, 3)).toEqual([64 * KIB, 512, 448 * KIB]);
+  expect(object.offsets.slice(3).filter((offset) => offset < 512 * KIB)).toEqual([]);
+});
+
+test('fetching ahead uses its memory again, but not while a read waits for it', async () => {
+  const CHUNK_BYTES = 64 * KIB;
+  const held = {};
+  held.promise = new Promise((resolve) => (held.resolve = resolve));
+  const memories = new Set();
+  const fetch = async (offset, into) => {
+    into.forEach((part, at) => {
+      memories.add(part.buffer);
+      part.writeUInt32BE(offset / CHUNK_BYTES + at);
+    });
+    if (offset === 2 * CHUNK_BYTES) await held.promise;
+  };
+  const ahead = new FetchAhead(fetch, 2 ** 30, systemClock);
+  const numbersAt = async (first, count) => {
+    const parts = Array.from({ length: count }, () => Buffer.allocUnsafe(CHUNK_BYTES));
+    await ahead.read(first * CHUNK_BYTES, parts);
+    return parts.map((part) => part.readUInt32BE());
+  };
+  await numbersAt(0, 1);
+  const waiting = numbersAt(1, 2);
+  for (let chunk = 100; chunk < 3000; chunk++) expect(await numbersAt(chunk, 1)).toEqual([chunk]);
+  held.resolve();
+  expect(await waiting).toEqual([1, 2]);
+  expect(memories.size).toBeLessThan(1500);
 });
 
 test('fetching ahead gives the right bytes, and keeps no failure', async () => {

@@ -33,7 +33,10 @@ export class NbdMedium implements Medium {
   readonly sizeBytes: number;
   readonly readOnly: boolean;
   readonly limits: MediumLimits;
-  /** qemu-nbd answers a read that fails by hanging up, unless it was asked for in one chunk, holes and all. */
+  /**
+   * Asks for each read in one chunk, holes and all. Otherwise qemu-nbd fetches and inflates its clusters one after
+   * another, and answers a failure by hanging up.
+   */
   readsWhole = false;
 
   private connection: Connection | undefined;

@@ -11,6 +11,8 @@ const MAX_REQUESTS = 64;
 const MAX_READ_BYTES = 32 * 2 ** 20;
 /** No request is taken while those under way hold this much. */
 const MAX_HELD_BYTES = 64 * 2 ** 20;
+/** For a cluster, widened to whole sectors. */
+const ROOM_BYTES = 72 * 1024;
 const MAX_OPTION_BYTES = 8192;
 const CANCEL_INTERVAL_MS = 100;
 const CANCEL_ATTEMPTS = 20;
@@ -57,6 +59,8 @@ class Export {
   private readonly sockets = new Set<Socket>();
   private readonly underWay = new Set<Promise<void>>();
   private heldBytes = 0;
+  /** Used again, since V8 answers a flow of new buffers with full collections. */
+  private readonly rooms: Buffer[] = [];
 
   constructor(private readonly medium: Medium) {
     this.sizeBytes = roundUp(medium.sizeBytes, FBA_BYTES);
@@ -141,35 +145,32 @@ class Export {
   /** Resolves when the socket has finished with the reply. */
   private async answer({ socket, isStructured, hasAllocation }: Client, request: Buffer): Promise<void> {
     const [type, offsetBytes, lengthBytes] = [request.readUInt16BE(6), readU64(request, 16), request.readUInt32BE(24)];
-    const cookie = request.subarray(8, 16);
-    const simple = (errno: number): Buffer => Buffer.concat([u32(Magic.SIMPLE), u32(errno), cookie]);
-    const chunk = (kind: number, fields: Buffer[], dataBytes = 0): Buffer => {
-      const body = Buffer.concat(fields);
-      return Buffer.concat([u32(Magic.CHUNK), u16(LAST_CHUNK), u16(kind), cookie, u32(body.length + dataBytes), body]);
-    };
-    const failure = (errno: number): Buffer[] => [
-      isStructured ? chunk(Chunk.ERROR, [u32(errno), u16(0)]) : simple(errno),
-    ];
+    const failure = (errno: number): Buffer[] =>
+      isStructured ? [chunkHead(request, Chunk.ERROR, 6), u32(errno), u16(0)] : [simpleHead(request, errno)];
     const isWithin = lengthBytes > 0 && offsetBytes + lengthBytes <= this.sizeBytes;
+    let room: Buffer | undefined;
     let reply: Buffer[];
     try {
       if (type === Cmd.READ && isWithin && lengthBytes <= MAX_READ_BYTES) {
-        const data = await readAnyRange(this.medium, offsetBytes, lengthBytes);
-        reply = [isStructured ? chunk(Chunk.DATA, [u64(offsetBytes)], lengthBytes) : simple(0), data];
+        room = this.rooms.pop() ?? Buffer.allocUnsafeSlow(ROOM_BYTES);
+        const data = await readAnyRange(this.medium, offsetBytes, lengthBytes, room);
+        reply = isStructured
+          ? [chunkHead(request, Chunk.DATA, 8 + lengthBytes), request.subarray(16, 24), data]
+          : [simpleHead(request, 0), data];
       } else if (type === Cmd.BLOCK_STATUS && isWithin && hasAllocation) {
         const run = await this.run(offsetBytes);
         const extent = [u32(Math.min(run.lengthBytes, lengthBytes)), u32(run.mapped ? 0 : ZERO_HOLE)];
-        reply = [chunk(Chunk.BLOCK_STATUS, [u32(ALLOCATION.id), ...extent])];
+        reply = [chunkHead(request, Chunk.BLOCK_STATUS, 12), u32(ALLOCATION.id), ...extent];
       } else {
         reply = failure(Errno.EINVAL);
       }
     } catch {
+      // A read that was given up may still write to it.
+      room = undefined;
       reply = failure(Errno.EIO);
     }
-    socket.cork();
-    const sent = reply.map((part) => new Promise((resolve) => socket.write(part, resolve)));
-    socket.uncork();
-    await Promise.all(sent);
+    await send(socket, reply);
+    if (room) this.rooms.push(room);
   }
 
   private async run(offsetBytes: number): Promise<{ mapped: boolean; lengthBytes: number }> {
@@ -183,6 +184,31 @@ class Export {
     if (!mapped && holeEndBytes > offsetBytes) return { mapped, lengthBytes: holeEndBytes - offsetBytes };
     return { mapped: true, lengthBytes: roundUp(Math.max(endBytes, offsetBytes + 1), sectorBytes) - offsetBytes };
   }
+}
+
+function simpleHead(request: Buffer, errno: number): Buffer {
+  return Buffer.concat([u32(Magic.SIMPLE), u32(errno), request.subarray(8, 16)]);
+}
+
+/** Of a reply's only chunk. */
+function chunkHead(request: Buffer, kind: number, lengthBytes: number): Buffer {
+  const head = Buffer.allocUnsafe(20);
+  head.writeUInt32BE(Magic.CHUNK, 0);
+  head.writeUInt16BE(LAST_CHUNK, 4);
+  head.writeUInt16BE(kind, 6);
+  request.copy(head, 8, 8, 16);
+  head.writeUInt32BE(lengthBytes, 16);
+  return head;
+}
+
+/** The replies of one tick go out together, since waking the client costs more than the copy. */
+function send(socket: Socket, parts: readonly Buffer[]): Promise<unknown> {
+  if (socket.writableCorked === 0) {
+    socket.cork();
+    process.nextTick(() => socket.uncork());
+  }
+  for (let index = 0; index < parts.length - 1; index++) socket.write(parts[index]);
+  return new Promise((resolve) => socket.write(parts[parts.length - 1], resolve));
 }
 
 /** Rejects once the client has hung up. */

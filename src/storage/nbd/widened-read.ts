@@ -1,10 +1,19 @@
 import type { Medium } from '../../hba/medium.js';
 
-/** Reads whole sectors, in transfers that the medium takes. What lies past its end reads as zeros. */
-export async function readAnyRange(medium: Medium, offsetBytes: number, lengthBytes: number): Promise<Buffer> {
+/**
+ * Reads whole sectors, in transfers that the medium takes, into `room` if they fit. What lies past its end reads as
+ * zeros.
+ */
+export async function readAnyRange(
+  medium: Medium,
+  offsetBytes: number,
+  lengthBytes: number,
+  room?: Buffer,
+): Promise<Buffer> {
   const { sectorBytes, maxTransferBytes } = medium.limits;
   const fromBytes = offsetBytes - (offsetBytes % sectorBytes);
-  const data = Buffer.allocUnsafe(roundUp(offsetBytes + lengthBytes, sectorBytes) - fromBytes);
+  const wholeBytes = roundUp(offsetBytes + lengthBytes, sectorBytes) - fromBytes;
+  const data = room && room.length >= wholeBytes ? room.subarray(0, wholeBytes) : Buffer.allocUnsafe(wholeBytes);
   const storedBytes = Math.max(0, Math.min(data.length, medium.sizeBytes - fromBytes));
   data.fill(0, storedBytes);
   const stepBytes = maxTransferBytes - (maxTransferBytes % sectorBytes);

@@ -2,6 +2,7 @@
 // what the link makes cheap, and a run of them is read ahead of. Raw images need none of this: the cache sees their reads.
 import type { Clock } from '../../os/clock.js';
 import { KIB, MIB } from '../../os/size.js';
+import type { Segments } from '../../scsi/block-device.js';
 import { lengthOf, scatter, SegmentCursor } from '../../scsi/segments.js';
 import type { Fetch } from '../cache-dir/chunk-store.js';
 import { LinkMeter } from '../link-meter.js';
@@ -13,9 +14,15 @@ const MAX_REQUEST_CHUNKS = MIB / CHUNK_BYTES;
 const MIN_REQUEST_CHUNKS = 2;
 const MAX_AHEAD_CHUNKS = MAX_CHUNKS / 4;
 const MAX_AHEAD_TRIPS = 4;
+/** A run that fills a request is read ahead of, by at most this many times its length. */
+const GROWTH = 2;
 
 interface Chunk {
-  readonly data: Promise<Buffer>;
+  readonly data: Buffer;
+  /** Absent once it has arrived. */
+  arrival: Promise<void> | undefined;
+  /** The reads that are waiting to copy from it. */
+  readers: number;
   /** How many chunks in a row, up to this one, have been fetched. */
   readonly run: number;
 }
@@ -23,6 +30,8 @@ interface Chunk {
 export class FetchAhead {
   /** Least recently used first. */
   private readonly chunks = new Map<number, Chunk>();
+  /** Of evicted chunks. V8 answers a flow of new buffers with full collections. */
+  private readonly spareMemory: Buffer[] = [];
   private readonly meter: LinkMeter;
 
   constructor(
@@ -34,26 +43,34 @@ export class FetchAhead {
   }
 
   readonly read: Fetch = async (offsetBytes, into) => {
-    const first = Math.floor(offsetBytes / CHUNK_BYTES);
-    const end = Math.ceil((offsetBytes + lengthOf(into)) / CHUNK_BYTES);
+    const [first, end] = chunksAround(offsetBytes, into);
     const width = this.requestChunks;
-    const aligned = (index: number, round: (value: number) => number): number => round(index / width) * width;
-    const wanted = Array.from({ length: end - first }, (_, at) => first + at);
-    for (const index of wanted) this.use(index);
-    if (wanted.some((index) => !this.chunks.has(index)))
-      this.start(aligned(first, Math.floor), aligned(end, Math.ceil));
-    const chunks = wanted.map((index) => this.chunks.get(index) as Chunk);
-
-    const ahead = Math.min(chunks[chunks.length - 1].run / 2, MAX_AHEAD_TRIPS * this.tripChunks, MAX_AHEAD_CHUNKS);
-    if (ahead >= width && this.meter.pendingBlocks * PAGE_BYTES < MAX_AHEAD_CHUNKS * CHUNK_BYTES) {
-      this.start(end, aligned(end + ahead, Math.ceil));
+    if (!this.use(first, end)) this.start(first - (first % width), Math.ceil(end / width) * width);
+    const chunks = Array.from({ length: end - first }, (_, at) => this.chunks.get(first + at) as Chunk);
+    for (const chunk of chunks) chunk.readers++;
+    this.follow(end);
+    try {
+      await Promise.all(chunks.map(({ arrival }) => arrival ?? Promise.resolve()));
+      copyFrom(chunks, offsetBytes, into);
+    } finally {
+      for (const chunk of chunks) chunk.readers--;
     }
-    const cursor = new SegmentCursor(into);
-    (await Promise.all(chunks.map(({ data }) => data))).forEach((data, at) => {
-      const part = at === 0 ? data.subarray(offsetBytes % CHUNK_BYTES) : data;
-      scatter(part, cursor.take(part.length));
-    });
   };
+
+  /** Only what has arrived. */
+  readNow(offsetBytes: number, into: Segments): boolean {
+    const [first, end] = chunksAround(offsetBytes, into);
+    const chunks = this.use(first, end);
+    if (!chunks || chunks.some(({ arrival }) => arrival !== undefined)) return false;
+    copyFrom(chunks, offsetBytes, into);
+    this.follow(end);
+    return true;
+  }
+
+  /** Starts to fetch a range that is about to be read. */
+  expect(fromBytes: number, toBytes: number): void {
+    this.start(Math.ceil(fromBytes / CHUNK_BYTES), Math.ceil(toBytes / CHUNK_BYTES));
+  }
 
   private get tripChunks(): number {
     return Math.max(MIN_REQUEST_CHUNKS, (this.meter.tripBlocks * PAGE_BYTES) / CHUNK_BYTES);
@@ -64,11 +81,32 @@ export class FetchAhead {
     return Math.min(MAX_REQUEST_CHUNKS, 2 ** Math.floor(Math.log2(this.tripChunks)));
   }
 
-  private use(index: number): void {
-    const chunk = this.chunks.get(index);
-    if (!chunk) return;
-    this.chunks.delete(index);
-    this.chunks.set(index, chunk);
+  /** Nothing if one is missing. */
+  private use(first: number, end: number): Chunk[] | undefined {
+    const found: Chunk[] = [];
+    for (let index = first; index < end; index++) {
+      const chunk = this.chunks.get(index);
+      if (!chunk) continue;
+      this.chunks.delete(index);
+      this.chunks.set(index, chunk);
+      found.push(chunk);
+    }
+    return found.length === end - first ? found : undefined;
+  }
+
+  /** Reads ahead of a read that has ended before this chunk, and makes room. */
+  private follow(end: number): void {
+    const width = this.requestChunks;
+    const run = this.chunks.get(end - 1)?.run ?? 0;
+    const ahead = Math.min(run * GROWTH, MAX_AHEAD_TRIPS * this.tripChunks, MAX_AHEAD_CHUNKS);
+    if (run >= width && this.meter.pendingBlocks * PAGE_BYTES < MAX_AHEAD_CHUNKS * CHUNK_BYTES) {
+      this.start(end, Math.ceil((end + ahead) / width) * width);
+    }
+    for (const [index, { data, arrival, readers }] of this.chunks) {
+      if (this.chunks.size <= MAX_CHUNKS) break;
+      this.chunks.delete(index);
+      if (!arrival && readers === 0 && data.length === CHUNK_BYTES) this.spareMemory.push(data);
+    }
   }
 
   /** Asks for those that are missing. */
@@ -80,10 +118,6 @@ export class FetchAhead {
       if (count > 0) this.request(first, count);
       first += Math.max(count, 1);
     }
-    for (const index of this.chunks.keys()) {
-      if (this.chunks.size <= MAX_CHUNKS) break;
-      this.chunks.delete(index);
-    }
   }
 
   private request(first: number, count: number): void {
@@ -91,14 +125,27 @@ export class FetchAhead {
     const lengthBytes = Math.min(count * CHUNK_BYTES, this.sizeBytes - offsetBytes);
     // A buffer for each chunk, or one that is used often would keep all of its request's memory.
     const parts = Array.from({ length: count }, (_, at) =>
-      Buffer.allocUnsafeSlow(Math.min(CHUNK_BYTES, lengthBytes - at * CHUNK_BYTES)),
+      (this.spareMemory.pop() ?? Buffer.allocUnsafeSlow(CHUNK_BYTES)).subarray(0, lengthBytes - at * CHUNK_BYTES),
     );
-    const fetched = this.meter.measure(lengthBytes, () => this.fetch(offsetBytes, parts));
+    const arrival = this.meter.measure(lengthBytes, () => this.fetch(offsetBytes, parts));
     const run = this.chunks.get(first - 1)?.run ?? 0;
-    parts.forEach((part, at) => {
-      const chunk = { data: fetched.then(() => part), run: run + at + 1 };
-      this.chunks.set(first + at, chunk);
-      chunk.data.catch(() => this.chunks.get(first + at) === chunk && this.chunks.delete(first + at));
-    });
+    const chunks = parts.map((data, at): Chunk => ({ data, arrival, readers: 0, run: run + at + 1 }));
+    chunks.forEach((chunk, at) => this.chunks.set(first + at, chunk));
+    arrival.then(
+      () => chunks.forEach((chunk) => (chunk.arrival = undefined)),
+      () => chunks.forEach((chunk, at) => this.chunks.get(first + at) === chunk && this.chunks.delete(first + at)),
+    );
   }
+}
+
+function chunksAround(offsetBytes: number, into: Segments): [first: number, end: number] {
+  return [Math.floor(offsetBytes / CHUNK_BYTES), Math.ceil((offsetBytes + lengthOf(into)) / CHUNK_BYTES)];
+}
+
+function copyFrom(chunks: readonly Chunk[], offsetBytes: number, into: Segments): void {
+  const cursor = new SegmentCursor(into);
+  chunks.forEach(({ data }, at) => {
+    const part = at === 0 ? data.subarray(offsetBytes % CHUNK_BYTES) : data;
+    scatter(part, cursor.take(part.length));
+  });
 }

@@ -14,6 +14,8 @@ import { ObjectCache, type KnownObject } from './object-cache.js';
 import type { RemoteObject } from './remote-object.js';
 
 const HEAD_BYTES = 64 * KIB;
+/** Formats keep their first tables here, and qemu would ask for one after another. */
+const TABLES_END_BYTES = 512 * KIB;
 
 export class ObjectMedium implements Medium {
   readonly sizeBytes: number;
@@ -31,8 +33,10 @@ export class ObjectMedium implements Medium {
   /** Set once the object has changed. */
   loss: SdbcError | undefined;
   private stopping = new AbortController();
-  private fetch: Fetch = (offsetBytes, into) => this.fetchExactly(offsetBytes, into);
+  private readonly exactly: Fetch = (offsetBytes, into) => this.fetchExactly(offsetBytes, into);
+  private ahead: FetchAhead | undefined;
   private head: Buffer = Buffer.of();
+  private hasFetched = false;
 
   private constructor(
     private readonly object: RemoteObject,
@@ -61,7 +65,9 @@ export class ObjectMedium implements Medium {
 
   /** For a reader that asks for little at a time. */
   fetchAhead(): void {
-    this.fetch = new FetchAhead(this.fetch, this.sizeBytes, this.options.clock ?? systemClock).read;
+    this.ahead ??= new FetchAhead(this.exactly, this.sizeBytes, this.options.clock ?? systemClock);
+    // A cache directory that had the head has the tables too.
+    if (this.hasFetched) this.ahead.expect(this.head.length, TABLES_END_BYTES);
   }
 
   countIn(stats: Counters): void {
@@ -69,7 +75,8 @@ export class ObjectMedium implements Medium {
   }
 
   tryRead(offsetBytes: number, data: Segments): boolean {
-    return !this.loss && offsetBytes >= this.head.length && (this.cache?.chunks.readNow(offsetBytes, data) ?? false);
+    if (this.loss || offsetBytes < this.head.length) return false;
+    return (this.cache?.chunks ?? this.ahead)?.readNow(offsetBytes, data) ?? false;
   }
 
   /** Any range within the object. */
@@ -108,14 +115,15 @@ export class ObjectMedium implements Medium {
   /** The cache directory keeps only whole blocks. */
   private async readBlocks(offsetBytes: number, data: Segments): Promise<void> {
     const chunks = this.cache?.chunks;
-    if (!chunks) return this.fetch(offsetBytes, data);
+    const fetch = this.ahead?.read ?? this.exactly;
+    if (!chunks) return fetch(offsetBytes, data);
     const endBytes = offsetBytes + lengthOf(data);
     const beforeBytes = offsetBytes % PAGE_BYTES;
     const afterBytes = Math.min(this.sizeBytes, Math.ceil(endBytes / PAGE_BYTES) * PAGE_BYTES) - endBytes;
     const whole = [new Uint8Array(beforeBytes), ...data, new Uint8Array(afterBytes)].filter(({ length }) => length > 0);
     // What is dropped here would be missing offline.
     if (chunks.isBehind) await chunks.filled();
-    await chunks.read(offsetBytes - beforeBytes, whole, this.fetch);
+    await chunks.read(offsetBytes - beforeBytes, whole, fetch);
   }
 
   private async fetchExactly(offsetBytes: number, into: Segments): Promise<void> {
@@ -126,6 +134,7 @@ export class ObjectMedium implements Medium {
       );
     }
     const { signal } = this.stopping;
+    this.hasFetched = true;
     try {
       await this.object.read(this.known, offsetBytes, into, signal);
     } catch (error) {

@@ -73,7 +73,7 @@ class ObjectSource implements Source {
       const source = this.location;
       const passphrases = isEncrypted ? await this.passphrases() : undefined;
       const image = { source, format, readOnly: true, passphrases, backing: namesFiles ? undefined : 'none' } as const;
-      const disk = await throughQemu(bytes, image, this.options.offline === true).catch(blame(source));
+      const disk = await throughQemu(bytes, image).catch(blame(source));
       this.innerSizeBytes = disk.sizeBytes;
       return { ...disk, close: () => disk.close().finally(release) };
     } catch (error) {

@@ -8,7 +8,7 @@ import { QemuNbd } from '../qemu/qemu-nbd.js';
 import type { ObjectMedium } from './object-medium.js';
 
 /** Closing the result leaves `bytes` open. */
-export async function throughQemu(bytes: ObjectMedium, image: QemuImage, expectsFailures: boolean): Promise<Medium> {
+export async function throughQemu(bytes: ObjectMedium, image: QemuImage): Promise<Medium> {
   /** qemu would only say EIO. */
   const explained = <Result>(call: Promise<Result>): Promise<Result> => {
     const earlier = bytes.failure;
@@ -25,7 +25,7 @@ export async function throughQemu(bytes: ObjectMedium, image: QemuImage, expects
     await server.close();
     throw error;
   });
-  disk.readsWhole = expectsFailures;
+  disk.readsWhole = true;
   return {
     sizeBytes: disk.sizeBytes,
     readOnly: true,
