@@ -23,7 +23,8 @@ export class HeldLocks {
 
   /** Keeps only the locks of these images, and returns the paths and aliases of those that it holds. */
   async keepOnly(paths: readonly string[]): Promise<[string, string][]> {
-    const settled = [...this.shares].map(([path, { taken }]) => (paths.includes(path) ? taken : this.release(path)));
+    const wanted = new Set(paths);
+    const settled = [...this.shares].map(([path, { taken }]) => (wanted.has(path) ? taken : this.release(path)));
     const waited = new AbortController();
     await Promise.race([Promise.all(settled), sleep(PATIENCE_MS, undefined, waited).catch(() => {})]);
     waited.abort();

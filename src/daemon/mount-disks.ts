@@ -9,6 +9,7 @@ import { restoreSettings, type Settings, settingsOf } from './carried-over.js';
 import { locksOf } from './lock-keys.js';
 import type { ServerStart } from './messages.js';
 import type { MountStorage } from './mount-storage.js';
+import { startInTurns } from './turns.js';
 
 const FIRST_RETRY_MS = 50;
 const LONGEST_RETRY_MS = 2000;
@@ -22,6 +23,7 @@ export class MountDisks {
   private stage: 'beginning' | 'serving' | 'ending' = 'beginning';
   private nextRecord: Promise<void> | undefined;
   private sending = Promise.resolve();
+  private allResuming = Promise.resolve();
   private nextSaving: Promise<void> | undefined;
 
   constructor(
@@ -35,7 +37,11 @@ export class MountDisks {
     const { node: state } = node.sd;
     state.mountpoint = start.config.mountpoint;
     state.recordState = () => this.record();
-    state.events.listen(({ event }) => void ((event === 'attached' || event === 'detached') && this.record()));
+    state.events.listen(({ event }) => {
+      if (event === 'detached') void this.record();
+      // The supervisor has the resuming disks as attached already, and a message at each turn would be quadratic.
+      else if (event === 'attached') void this.allResuming.then(() => this.record());
+    });
     volumes.onError = (error) => reporter.warn(messageOf(error));
   }
 
@@ -85,8 +91,8 @@ export class MountDisks {
     await this.node.recovery.clearSnapshots();
     // In order, which gives the descriptors; and all before any attach, so that a typo costs nothing.
     for (const image of this.start.config.images) await this.volumes.add(image);
-    const outcomes = await Promise.allSettled(this.volumes.all().map((volume) => this.volumes.attachIfOurs(volume)));
-    for (const outcome of outcomes) {
+    const { results } = startInTurns(this.volumes.all(), (volume) => this.volumes.attachIfOurs(volume));
+    for (const outcome of await Promise.allSettled(results)) {
       if (outcome.status === 'rejected') throw outcome.reason;
       if (outcome.value) this.reporter.notice(`not attached here: ${outcome.value.message}`);
     }
@@ -94,7 +100,10 @@ export class MountDisks {
 
   private resumeDisks(settings: Settings): void {
     restoreSettings(settings, this.volumes, (cd) => this.node.cache.inheritedBytes(cd));
-    this.resuming.push(this.saveAbandoned(), ...this.volumes.all().map((volume) => this.resume(volume)));
+    const saved = this.saveAbandoned();
+    const { results, allStarted } = startInTurns(this.volumes.all(), (volume) => this.resume(volume));
+    this.resuming.push(saved, ...results);
+    this.allResuming = allStarted;
   }
 
   private async resume(volume: Volume): Promise<void> {
@@ -148,7 +157,7 @@ export class MountDisks {
       this.saveDataOf((cd) => !descriptors.has(cd));
       await this.record();
       await this.storage.releaseAllBut(
-        this.volumes.all().flatMap((volume) => locksOf(volume.disk.storage, wanted.includes(volume))),
+        this.volumes.all().flatMap((volume) => locksOf(volume.disk.storage, descriptors.has(volume.disk.cd))),
       );
     };
     return (this.nextSaving ??= Promise.resolve().then(save).catch(this.volumes.onError));

@@ -103,9 +103,8 @@ export class MountStorage {
 
   /** Lets go of the locks that were kept for disks which this server has not attached. */
   async releaseAllBut(attached: readonly string[]): Promise<void> {
-    await Promise.all(
-      [...this.kept.keys()].filter((path) => !attached.includes(path)).map((path) => this.release(path)),
-    );
+    const wanted = new Set(attached);
+    await Promise.all([...this.kept.keys()].filter((path) => !wanted.has(path)).map((path) => this.release(path)));
   }
 
   /** `file` is the image at `path`, or one that it depends on. */

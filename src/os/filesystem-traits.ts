@@ -1,5 +1,6 @@
 // What the filesystem under a file can be trusted for. Only the mount table is asked, so nothing here can hang.
 import { join, relative } from 'node:path';
+import { briefly } from './briefly.js';
 import { splitDeviceNumber } from './device-identity.js';
 import { listMounts, type MountEntry } from './mount-table.js';
 
@@ -30,8 +31,24 @@ export function traitsOf(realPath: string, dev: bigint): FilesystemTraits {
   return { isLocal: LOCAL.test(type), renumbersInodes: RENUMBERING.test(type), place: `${type} ${path}` };
 }
 
+export const recentMounts = briefly(listMounts);
+
+/** Whether every filesystem on the way to a path without links is local. */
+export function isAllLocal(path: string): boolean {
+  try {
+    const above = recentMounts().filter((mount) => isAbove(mount, path));
+    return above.length > 0 && above.every(({ type }) => LOCAL.test(type));
+  } catch {
+    return false; // There is no /proc.
+  }
+}
+
+function isAbove({ mountpoint }: MountEntry, path: string): boolean {
+  return mountpoint === '/' || path === mountpoint || (path.startsWith(mountpoint) && path[mountpoint.length] === '/');
+}
+
 function mountHolding(path: string, dev: bigint): MountEntry | undefined {
-  const holds = ({ mountpoint }: MountEntry): boolean => mountpoint === '/' || `${path}/`.startsWith(`${mountpoint}/`);
+  const holds = (mount: MountEntry): boolean => isAbove(mount, path);
   if (lastLocal?.dev === dev && performance.now() < lastLocal.untilMs && holds(lastLocal.mount)) return lastLocal.mount;
   let above: MountEntry[];
   try {

@@ -3,6 +3,7 @@
 // denies what it uses, or uses what it denies. The locks belong to the open file description, not the process.
 import { close, open } from 'node:fs';
 import { promisify } from 'node:util';
+import { isAtHand } from './at-hand.js';
 import { codeOf, type ErrnoCode } from './errors.js';
 import { lastError, lazyFunction } from './libc.js';
 import { fcntl } from './pooled-call.js';
@@ -26,6 +27,8 @@ const HELD_BY_ANOTHER: ErrnoCode[] = ['EAGAIN', 'EACCES'];
 const NO_LOCKS_HERE: ErrnoCode[] = ['ENOLCK', 'ENOTSUP', 'EOPNOTSUPP', 'ENOSYS', 'EINVAL'];
 
 const flock = lazyFunction<[number, number]>('int flock(int, int)');
+/** Linux only, where a variadic argument is passed like any other. */
+const fcntlNow = lazyFunction<[number, number, Buffer]>('int fcntl(int, int, void *)');
 
 /** Locks a whole file until `fd` is closed. False if someone else holds it, unless both share it. */
 export function tryLockFile(fd: number, isShared = false): boolean {
@@ -35,13 +38,14 @@ export function tryLockFile(fd: number, isShared = false): boolean {
   throw error;
 }
 
-/** Returns the lock type that the kernel left in the structure. */
-async function controlByte(fd: number, command: number, type: number, byte: number): Promise<number> {
+/** Returns the lock type that the kernel left in the structure. A local file's locks never wait for storage. */
+async function controlByte(fd: number, command: number, type: number, byte: number, isLocal = false): Promise<number> {
   const lock = Buffer.alloc(32);
   lock.writeInt16LE(type, OFD.typeAt);
   lock.writeUInt32LE(byte, OFD.startAt);
   lock.writeUInt32LE(1, OFD.lengthAt);
-  await fcntl(fd, command, lock);
+  if (!isLocal || process.platform !== 'linux') await fcntl(fd, command, lock);
+  else if (fcntlNow(fd, command, lock) === -1) throw lastError('fcntl');
   return lock.readInt16LE(OFD.typeAt);
 }
 
@@ -49,16 +53,21 @@ async function controlByte(fd: number, command: number, type: number, byte: numb
  * Locks an image until `fd` is closed. False if it is in use, unless `testForOthers` is off. Storage that has no
  * locks counts as free.
  */
-export async function lockImage(fd: number, readOnly: boolean, testForOthers: boolean): Promise<boolean> {
+export async function lockImage(
+  fd: number,
+  readOnly: boolean,
+  testForOthers: boolean,
+  isLocal = false,
+): Promise<boolean> {
   const used = readOnly ? [READ] : [READ, WRITE, RESIZE];
   const bytes = (usedBase: number, deniedBase: number): number[] => [
     ...used.map((permission) => usedBase + permission),
     ...DENIED.map((permission) => deniedBase + permission),
   ];
   try {
-    for (const byte of bytes(USES, DENIES)) await controlByte(fd, OFD.set, OFD.shared, byte);
+    for (const byte of bytes(USES, DENIES)) await controlByte(fd, OFD.set, OFD.shared, byte, isLocal);
     for (const byte of testForOthers ? bytes(DENIES, USES) : []) {
-      if ((await controlByte(fd, OFD.get, OFD.exclusive, byte)) !== OFD.unlocked) return false;
+      if ((await controlByte(fd, OFD.get, OFD.exclusive, byte, isLocal)) !== OFD.unlocked) return false;
     }
     return true;
   } catch (error) {
@@ -85,7 +94,7 @@ export async function holdImageLock(path: string, readOnly: boolean): Promise<He
   // On the thread pool, since closing a file waits for its filesystem. Even a close that fails has closed.
   const release = (): Promise<void> => (released ??= promisify(close)(fd).catch(() => {}));
   try {
-    await lockImage(fd, readOnly, false);
+    await lockImage(fd, readOnly, false, isAtHand(path));
   } catch (error) {
     await release();
     throw error;

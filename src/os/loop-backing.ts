@@ -1,23 +1,32 @@
 // The files that a block device is made of. Linux's sysfs tells without touching them, and never waits.
-import { readdirSync, readFileSync, realpathSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, realpathSync } from 'node:fs';
 import { stat } from 'node:fs/promises';
 import { basename } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { briefly } from './briefly.js';
 import { splitDeviceNumber } from './device-identity.js';
 
 const STAT_PATIENCE_MS = 1000;
 
+const loopDevices = briefly(() =>
+  (orNothing(() => readdirSync('/sys/block')) ?? [])
+    .filter((name) => name.startsWith('loop'))
+    .map((name) => ({ name, file: backingFileAt(`/sys/block/${name}`) })),
+);
+const filesByDevice = briefly(() => new Map<bigint, string[]>());
+
 /** Of every loop device at or below this device number: under a partition, a device-mapper target or a RAID. */
 export function loopFilesUnder(device: bigint): string[] {
   if (process.platform !== 'linux') return [];
-  return loopFilesAt(`/sys/dev/block/${splitDeviceNumber(device)}`);
+  const known = filesByDevice();
+  const files = known.get(device) ?? loopFilesAt(`/sys/dev/block/${splitDeviceNumber(device)}`);
+  known.set(device, files);
+  return files;
 }
 
 /** A loop device that is set up on this file or block device. */
 export async function loopDeviceOver(realPath: string): Promise<string | undefined> {
-  const loops = (orNothing(() => readdirSync('/sys/block')) ?? []).filter((name) => name.startsWith('loop'));
-  for (const name of loops) {
-    const file = backingFileAt(`/sys/block/${name}`);
+  for (const { name, file } of loopDevices()) {
     if (file !== undefined && (file === realPath || (await isOtherNameOf(realPath, file)))) return `/dev/${name}`;
   }
   return undefined;
@@ -35,7 +44,10 @@ async function isOtherNameOf(realPath: string, file: string): Promise<boolean> {
 }
 
 function backingFileAt(directory: string): string | undefined {
-  return orNothing(() => readFileSync(`${directory}/loop/backing_file`, 'utf8'))?.replace(/\n$/, '');
+  const path = `${directory}/loop/backing_file`;
+  // Most are unused, and an error costs more than a look.
+  if (!existsSync(path)) return undefined;
+  return orNothing(() => readFileSync(path, 'utf8'))?.replace(/\n$/, '');
 }
 
 function loopFilesAt(link: string): string[] {

@@ -18,6 +18,7 @@ export class OwnStore {
   private watch: Timer | undefined;
   private growing: Promise<void> | undefined;
   private closed = false;
+  private readonly isNew: boolean;
 
   /** With `startsSmall`, it waits for no reservation, and has the fewest pages until it has grown. */
   constructor(
@@ -25,7 +26,8 @@ export class OwnStore {
     startsSmall = false,
   ) {
     this.store = new Store(file.fd);
-    if (this.store.usablePages > 0) return;
+    this.isNew = this.store.usablePages === 0;
+    if (!this.isNew) return;
     const { pageCount, header } = this.store;
     this.store.extend(Math.min(pageCount, FEWEST_PAGES));
     if (startsSmall || pageCount <= FEWEST_PAGES) return;
@@ -41,8 +43,9 @@ export class OwnStore {
 
   /** The dirty data of the server that used this store before, by descriptor. */
   inheritance(): Map<number, Sealed> {
-    const sealed = this.store.sealedRecords();
     const inheritance = new Map<number, Sealed>();
+    if (this.isNew) return inheritance;
+    const sealed = this.store.sealedRecords();
     for (const cd of sealed.keys()) {
       // The store has been in use without a break, and reading all of its data would lengthen the pause.
       const { pages, zeros, spares, damaged } = this.store.survey(cd, sealed, false);

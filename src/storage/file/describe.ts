@@ -1,6 +1,7 @@
 // What is at an image's path, and the identity by which it is known again: see ../identity.ts.
-import { constants, type BigIntStats } from 'node:fs';
+import { accessSync, constants, statSync, type BigIntStats } from 'node:fs';
 import { access, realpath, stat } from 'node:fs/promises';
+import { isAtHand } from '../../os/at-hand.js';
 import { loadCrypto } from '../../os/crypto.js';
 import { quote, SdbcError } from '../../os/errors.js';
 import { fileHandleOf } from '../../os/file-handle.js';
@@ -21,6 +22,7 @@ export interface ImageInfo {
   /** The permission bits. */
   readonly mode: number;
   readonly modifiedMs: number;
+  readonly stats: BigIntStats;
 }
 
 export function keyOf(stats: BigIntStats): string {
@@ -39,10 +41,14 @@ function checkKind(path: string, stats: BigIntStats): void {
 export async function describeImage(path: string, { readOnly }: { readOnly: boolean }): Promise<ImageInfo> {
   try {
     if (path.includes('\0')) throw new SdbcError('EINVAL', 'a path cannot hold a NUL');
-    const realPath = await realpath(path);
-    const stats = await stat(realPath, { bigint: true });
+    const atHand = isAtHand(path);
+    const realPath = atHand ? path : await realpath(path);
+    const stats = atHand ? statSync(path, { bigint: true }) : await stat(realPath, { bigint: true });
     checkKind(path, stats);
-    await access(realPath, readOnly ? constants.R_OK : constants.R_OK | constants.W_OK);
+    const rights = readOnly ? constants.R_OK : constants.R_OK | constants.W_OK;
+    // Anyone else's rights may stand in an access list, which is read from the storage.
+    if (atHand && Number(stats.uid) === process.geteuid?.()) accessSync(path, rights);
+    else await access(realPath, rights);
     const sizeBytes = stats.isBlockDevice() ? await deviceSizeAt(realPath, readOnly) : Number(stats.size);
     return {
       kind: stats.isFile() ? 'file' : 'device',
@@ -53,6 +59,7 @@ export async function describeImage(path: string, { readOnly }: { readOnly: bool
       gid: Number(stats.gid),
       mode: Number(stats.mode) & 0o7777,
       modifiedMs: Number(stats.mtimeNs / 1000n) / 1000,
+      stats,
     };
   } catch (error) {
     throw await explain(path, error);
@@ -61,10 +68,9 @@ export async function describeImage(path: string, { readOnly }: { readOnly: bool
 
 /** As a raw image. */
 export async function describeFile(path: string, readOnly: boolean): Promise<StorageInfo> {
-  const { kind, key, realPath, sizeBytes, uid, gid, mode } = await describeImage(path, { readOnly });
+  const { kind, key, realPath, sizeBytes, uid, gid, mode, stats } = await describeImage(path, { readOnly });
   const common = { location: realPath, sizeBytes, uid, gid, mode, hasLocks: kind === 'file' };
   if (kind !== 'file') return { ...common, identity: await deviceIdentity(key, realPath) };
-  const stats = await stat(realPath, { bigint: true });
   const traits = traitsOf(realPath, stats.dev);
   return {
     ...common,

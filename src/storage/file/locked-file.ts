@@ -1,5 +1,5 @@
 // An image file or block device that is open and locked, and followed through renames.
-import { constants, type Stats } from 'node:fs';
+import { constants, fstatSync, type Stats } from 'node:fs';
 import { open, readlink, stat, type FileHandle } from 'node:fs/promises';
 import { codeOf, quote, SdbcError } from '../../os/errors.js';
 import { traitsOf } from '../../os/filesystem-traits.js';
@@ -40,13 +40,13 @@ export class LockedFile {
     const isDevice = info.kind === 'device';
     let handle: FileHandle | undefined;
     try {
-      const isLocal = isDevice || traitsOf(info.realPath, (await stat(info.realPath, { bigint: true })).dev).isLocal;
+      const isLocal = isDevice || traitsOf(info.realPath, info.stats.dev).isLocal;
       if (!isLocal && !readOnly) await expectWritableInPlace(path, info.realPath);
       if (testForOthers && !readOnly) await expectNoLoopDevice(path, info.realPath);
       const writing = constants.O_RDWR | (isDevice ? CLAIM_DEVICE_FLAG : 0);
-      handle = await openSame(info, isWrittenHere && !readOnly ? writing : constants.O_RDONLY);
-      if (!(await lockImage(handle.fd, readOnly, testForOthers))) throw inUse(path);
-      return new LockedFile(handle, info, await handle.stat(), isLocal);
+      handle = await openSame(info, isLocal, isWrittenHere && !readOnly ? writing : constants.O_RDONLY);
+      if (!(await lockImage(handle.fd, readOnly, testForOthers, isLocal))) throw inUse(path);
+      return new LockedFile(handle, info, isLocal ? fstatSync(handle.fd) : await handle.stat(), isLocal);
     } catch (error) {
       await handle?.close().catch(() => {});
       throw await explain(path, error);
@@ -60,7 +60,7 @@ export class LockedFile {
 
   /** Another descriptor, without the lock. */
   openAgain(flags: number): Promise<FileHandle> {
-    return openSame(this.info, flags);
+    return openSame(this.info, this.isLocal, flags);
   }
 
   /** Where it is now, or else where it was last seen. */
@@ -91,10 +91,11 @@ async function expectNoLoopDevice(path: string, realPath: string): Promise<void>
   throw new SdbcError('EBUSY', `image ${quote(path)} is in use behind ${device}: ${cure}`);
 }
 
-async function openSame({ realPath, key }: ImageInfo, flags: number): Promise<FileHandle> {
+async function openSame({ realPath, key }: ImageInfo, isLocal: boolean, flags: number): Promise<FileHandle> {
   const handle = await open(realPath, flags);
   try {
-    if (keyOf(await handle.stat({ bigint: true })) === key) return handle;
+    const stats = isLocal ? fstatSync(handle.fd, { bigint: true }) : await handle.stat({ bigint: true });
+    if (keyOf(stats) === key) return handle;
     throw new SdbcError('EAGAIN', `image ${quote(realPath)} was replaced while it was being opened: try again`);
   } catch (error) {
     await handle.close().catch(() => {});
