@@ -3,7 +3,7 @@ import { availableParallelism } from 'node:os';
 import { performance } from 'node:perf_hooks';
 import koffi from 'koffi';
 import { errnoNumber, type SdbcError } from '../../os/errors.js';
-import { lastError } from '../../os/libc.js';
+import { lastError, libc } from '../../os/libc.js';
 import type { Intake } from './intake.js';
 
 /** The longest that timers and disk completions wait for the event loop. */
@@ -19,6 +19,8 @@ const EAGAIN = errnoNumber('EAGAIN');
 const ENODEV = errnoNumber('ENODEV');
 /** A signal, or a request that was withdrawn as we read it. */
 const TRY_AGAIN = [errnoNumber('EINTR'), errnoNumber('ENOENT')];
+
+const yieldCore = libc.func('int sched_yield()') as () => number;
 
 /** A poll handle that is collected stops watching. */
 const liveWatchers = new Set<object>();
@@ -90,8 +92,11 @@ export class ReadLoop {
       const errno = koffi.errno();
       if (errno !== EAGAIN && !TRY_AGAIN.includes(errno)) return this.stop(errno);
       nowMs = performance.now();
-      if (this.expectsAnswer(nowMs)) break;
-      if (!this.worthSpinning(nowMs)) return;
+      const expectsAnswer = this.expectsAnswer(nowMs);
+      if (!expectsAnswer && !this.worthSpinning(nowMs)) return;
+      // A thread that was woken on this core would otherwise wait for the whole of our time slice.
+      yieldCore();
+      if (expectsAnswer) break;
     }
     this.scheduleTurn();
   }
