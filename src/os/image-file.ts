@@ -4,7 +4,6 @@ import { getSystemErrorMap, promisify } from 'node:util';
 import { codeOf, errnoCode, SdbcError, toSdbcError, type ErrnoCode } from './errors.js';
 import { IoVector } from './io-vector.js';
 import { lastError, lazyFunction } from './libc.js';
-import { addressOf } from './memory.js';
 import { fcntl, ioctl, pooledFunction } from './pooled-call.js';
 
 const DARWIN = process.platform === 'darwin';
@@ -138,8 +137,6 @@ export async function forbidReadAhead(fd: number): Promise<void> {
 }
 
 const vector = new IoVector();
-/** Asking koffi for an address costs about as much as the read. */
-const bufferAddresses = new WeakMap<ArrayBufferLike, number>();
 
 /** Fills `segments` from the host's page cache without ever waiting for storage. A miss may fill a part. */
 export function readIfCached(
@@ -148,12 +145,7 @@ export function readIfCached(
   segments: readonly Uint8Array[],
 ): 'hit' | 'miss' | 'unsupported' {
   if (DARWIN) return 'unsupported';
-  vector.clear();
-  for (const segment of segments) {
-    let base = bufferAddresses.get(segment.buffer);
-    if (base === undefined) bufferAddresses.set(segment.buffer, (base = addressOf(segment) - segment.byteOffset));
-    vector.push(base + segment.byteOffset, segment.length);
-  }
+  vector.fill(segments);
   let readBytes: number;
   try {
     readBytes = preadv2(fd, vector.address, vector.count, offsetBytes, RWF_NOWAIT);

@@ -3,6 +3,9 @@ import { addressOf } from './memory.js';
 /** The kernel's IOV_MAX. */
 export const MAX_SEGMENTS = 1024;
 
+/** Asking koffi for an address costs about as much as a small read. */
+const bufferAddresses = new WeakMap<ArrayBufferLike, number>();
+
 /** A reusable `struct iovec[]` (64-bit, little-endian) that merges neighbouring segments. */
 export class IoVector {
   private readonly words = new Uint32Array(MAX_SEGMENTS * 4);
@@ -30,6 +33,16 @@ export class IoVector {
     }
     this.endAddress = address + lengthBytes;
     this.lengthBytes += lengthBytes;
+  }
+
+  /** Replaces its content. The addresses are valid while the segments are referenced. */
+  fill(segments: readonly Uint8Array[]): void {
+    this.clear();
+    for (const segment of segments) {
+      let base = bufferAddresses.get(segment.buffer);
+      if (base === undefined) bufferAddresses.set(segment.buffer, (base = addressOf(segment) - segment.byteOffset));
+      this.push(base + segment.byteOffset, segment.length);
+    }
   }
 
   addressAt(index: number): number {

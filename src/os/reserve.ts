@@ -1,6 +1,6 @@
 // Reserving a file's space, so that a store through a mapping of it can never raise SIGBUS.
 import { writeSync } from 'node:fs';
-import { errnoCode, SdbcError } from './errors.js';
+import { errnoCode, errnoNumber, SdbcError } from './errors.js';
 import { libc } from './libc.js';
 import { pooledFunction } from './pooled-call.js';
 
@@ -13,7 +13,13 @@ const posixFallocate = IS_LINUX ? libc.func('int posix_fallocate(int, int64_t, i
 
 /** The range must not be in use: macOS reserves it by writing zeros. */
 export function reserveSync(fd: number, offset: number, lengthBytes: number): void {
-  if (posixFallocate) return check(posixFallocate(fd, offset, lengthBytes) as number);
+  if (posixFallocate) {
+    let errno: number;
+    // A completion on the ring interrupts this thread as a signal does.
+    do errno = posixFallocate(fd, offset, lengthBytes) as number;
+    while (errno === errnoNumber('EINTR'));
+    return check(errno);
+  }
   const zeros = Buffer.alloc(Math.min(lengthBytes, 1 << 20));
   for (let done = 0; done < lengthBytes;) {
     done += writeSync(fd, zeros, 0, Math.min(zeros.length, lengthBytes - done), offset + done);

@@ -1,12 +1,14 @@
-// An image file or block device as a Medium. Whatever may wait for storage runs on the thread pool.
-import { readv, writev } from 'node:fs';
+// An image file or block device as a Medium. Whatever may wait for storage runs on another thread: the ring's or the pool's.
+import { readv } from 'node:fs';
 import type { FileHandle } from 'node:fs/promises';
 import { SdbcError } from '../../os/errors.js';
-import { fileError, HOLE_ALIGNMENT_BYTES, punchHole, readIfCached, seekNext, syncFully } from '../../os/image-file.js';
+import { fileError, HOLE_ALIGNMENT_BYTES, punchHole, readIfCached, seekNext } from '../../os/image-file.js';
 import { MAX_SEGMENTS } from '../../os/io-vector.js';
+import type { RingCallback } from '../../os/ring.js';
 import type { Segments } from '../../scsi/block-device.js';
 import { lengthOf, SegmentCursor } from '../../scsi/segments.js';
 import type { Medium, MediumLimits } from '../../hba/medium.js';
+import { FileWrites } from './file-writes.js';
 
 /** One disk's share of the thread pool, which is all that it can take with it when it hangs. */
 const MAX_THREADS = 16;
@@ -29,13 +31,10 @@ export interface OpenFile {
   readonly readOnly: boolean;
 }
 
+type Transfer = (fd: number, data: Uint8Array[], offsetBytes: number, callback: RingCallback) => void;
+
 /** Repeats a read or write that falls short. */
-function transferAll(
-  call: typeof readv | typeof writev,
-  fd: number,
-  offsetBytes: number,
-  data: Segments,
-): Promise<void> {
+function transferAll(call: Transfer, fd: number, offsetBytes: number, data: Segments): Promise<void> {
   return new Promise((resolve, reject) => {
     call(fd, data as Uint8Array[], offsetBytes, (error: Error | null, doneBytes: number) => {
       if (error) return reject(fileError(error));
@@ -59,6 +58,7 @@ export class FileMedium implements Medium {
   readonly grow: Medium['grow'];
 
   private readonly fd: number;
+  private readonly writes = new FileWrites();
   private misses = 0;
   private readsToSkip = 0;
 
@@ -92,13 +92,13 @@ export class FileMedium implements Medium {
 
   write(offsetBytes: number, data: Segments, fua: boolean): Promise<void> {
     const { durableHandle } = this.file;
-    if (fua && durableHandle) return transferAll(writev, durableHandle.fd, offsetBytes, data);
-    const written = transferAll(writev, this.fd, offsetBytes, data);
+    if (fua && durableHandle) return transferAll(this.writes.durable, durableHandle.fd, offsetBytes, data);
+    const written = transferAll(this.writes.plain, this.fd, offsetBytes, data);
     return fua ? written.then(() => this.sync()) : written;
   }
 
   sync(): Promise<void> {
-    return syncFully(this.file.durableHandle?.fd ?? this.fd).catch(rethrow);
+    return this.writes.sync(this.file.durableHandle?.fd ?? this.fd).catch(rethrow);
   }
 
   async zero(offsetBytes: number, lengthBytes: number): Promise<void> {
