@@ -23,6 +23,8 @@ const PACKS = {
 };
 /** Packed too. koffi is not: it finds its native half by its own place. */
 const PACKAGES = ['pino', 'undici', 'yargs-parser', 'aws4'];
+/** All that is used of a package, where the rest would take long to load. */
+const ONLY_EXPORT = { undici: { name: 'EnvHttpProxyAgent', path: 'undici/lib/dispatcher/env-http-proxy-agent.js' } };
 /** Optimising undici's parser, which is WebAssembly, would take a core for 0.25 s just as a mount starts. */
 const AFTER_LOADING = { undici: "require('node:v8').setFlagsFromString('--wasm-tier-up-filter=0');" };
 
@@ -54,15 +56,17 @@ function chunkOf(id, code) {
 }
 
 async function buildPackage(name) {
+  const only = ONLY_EXPORT[name];
   const { output } = await build({
     ...COMMON,
-    input: fileURLToPath(import.meta.resolve(name)),
+    input: fileURLToPath(import.meta.resolve(only?.path ?? name)),
     external: (id) => isBuiltin(id) || id.startsWith('node:'),
     transform: { define: { 'import.meta.url': 'packMeta.url', __filename: 'packMeta.url' } },
     output: { ...COMMON_JS, codeSplitting: false },
   });
   const folders = output[0].moduleIds.flatMap((id) => id.match(/^\/.*\/node_modules\/(?:@[^/]+\/)?[^/]+/) ?? []);
-  const lines = [output[0].code, 'module.exports = exports.default ?? module.exports;', AFTER_LOADING[name]];
+  const main = 'exports.default ?? module.exports';
+  const lines = [output[0].code, `module.exports = ${only ? `{ ${only.name}: ${main} }` : main};`, AFTER_LOADING[name]];
   return { ...chunkOf(name, lines.join('\n')), folders };
 }
 
