@@ -33,7 +33,9 @@ export class Allocation {
   /** After changes, it starts a measurement for the next caller. */
   estimate(): number {
     if (this.isOutdated) void this.measure();
-    return Math.min(Math.max(this.bytes, BLOCK_BYTES), this.disk.sizeBytes);
+    // Until the first measurement has ended, programs had better look for holes.
+    const isUnknown = this.measuring !== undefined && this.measuredBytes === Infinity;
+    return Math.min(Math.max(this.bytes - (isUnknown ? BLOCK_BYTES : 0), BLOCK_BYTES), this.disk.sizeBytes);
   }
 
   /** For a part of the disk. Where the data has gone that was written since the measurement is not known. */

@@ -183,7 +183,9 @@ export class Volumes {
     const { disk, file } = volume;
     await this.shareAgain(volume);
     await this.sd.descriptors.attach(disk);
-    await waitAtMost(disk.node.clock, MEASURING_PATIENCE_MS, file.allocation.measure());
+    // An image on a web server would take a round trip for each of its format's tables.
+    const isFar = disk.info.isCachedBeneath;
+    if (!isFar) await waitAtMost(disk.node.clock, MEASURING_PATIENCE_MS, file.allocation.measure());
     await volume.partitions?.scanned;
     await this.drops.get(volume);
   }
