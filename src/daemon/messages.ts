@@ -22,6 +22,8 @@ export interface ServerStart {
   readonly mount: 'fresh' | 'gone' | number;
   /** The kernel transport's mount, as `MAJOR:MINOR`. It may have left the mountpoint, and live on as a copy. */
   readonly device?: string;
+  /** The descriptors that it has not inherited, but must take from a socket: see early-server.ts. */
+  readonly handedOver?: number[];
   /** After a restart. */
   readonly settings?: Settings;
   /** The images whose locks the supervisor has kept, each with a path that reaches it even after a rename. */

@@ -3,6 +3,7 @@ import { SdbcError } from '../os/errors.js';
 import { keepHeapSmallFor } from '../os/heap.js';
 import { becomeIoFlusher, exitAtOnce } from '../os/process.js';
 import { removeFromUtab } from '../os/utab.js';
+import { takeHandedOver } from './early-server.js';
 import { LazyLog, STDERR } from './log.js';
 import { failureOf, PROTOCOL_VERSION, sendToParent, RESULT_FD, type Failure } from './messages.js';
 import { Server } from './server.js';
@@ -28,6 +29,7 @@ async function main(): Promise<void> {
     if (start.version !== PROTOCOL_VERSION) {
       throw new SdbcError('EPROTO', 'sdbc was replaced by a version that cannot carry on with this mount');
     }
+    takeHandedOver(start.handedOver ?? []);
     keepHeapSmallFor((start.settings?.volumes ?? start.config.images).length);
     // TLS is slow to load, and a restart's pause is short only without it.
     const makePair = start.config.pair && (await import('./pairing.js')).pairMaker(start.config, start.config.pair);

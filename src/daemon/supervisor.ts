@@ -13,6 +13,7 @@ import { becomeIoFlusher, createSharedMemory } from '../os/process.js';
 import { removeFromUtab } from '../os/utab.js';
 import type { Settings } from './carried-over.js';
 import type { MountConfig } from './config.js';
+import { EarlyServer, type MountDescriptors } from './early-server.js';
 import { HeldLocks } from './held-locks.js';
 import { LazyLog, openLog, type Logger, type LogTarget } from './log.js';
 import {
@@ -55,6 +56,7 @@ export class Supervisor {
   private handlesFd: number | undefined;
   private readonly locks = new HeldLocks();
   private server: ChildProcess | undefined;
+  private early: EarlyServer | undefined;
   private settings: Settings | undefined;
   private resumeMinor: number | undefined;
   private readyMs = Infinity;
@@ -88,6 +90,7 @@ export class Supervisor {
       if (this.logTarget.path !== null) this.log.error(messageOf(error));
       throw error;
     } finally {
+      this.discardEarlyServer();
       await this.dropMount();
       removeFromUtab(this.config.mountpoint);
       // The first server took no write, and its own leftovers stay where they were.
@@ -113,7 +116,9 @@ export class Supervisor {
     const { config } = this;
     // Here, so that every thread of every server and helper inherits it.
     becomeIoFlusher();
+    if (config.transport === 'kernel') this.early = new EarlyServer((fds) => this.forkServer(fds));
     const changed = await keepOutOfMount(config);
+    if (this.early?.isOutdated) this.discardEarlyServer();
     if (changed.length > 0) this.log.info(`ignoring what lies under the mountpoint in ${changed.join(', ')}`);
     if (config.safeStore) {
       const first = config.images[0].path;
@@ -179,20 +184,18 @@ export class Supervisor {
     const heldLocks = await this.locks.keepOnly(
       settings?.volumes.flatMap(({ locks, attached, path }) => locks ?? (attached ? [path] : [])) ?? [],
     );
-    const inherited = [this.fuseFd, this.store?.fd, this.handlesFd, this.resultFd].map(
-      (fd) => fd ?? ('ignore' as const),
-    );
-    const server = (this.server = forkOwn('server', {
-      env: SERVER_ENVIRONMENT,
-      stdio: ['ignore', 'ignore', this.logTarget.fd, 'ipc', ...inherited],
-    }));
+    const fds = [this.fuseFd, this.store?.fd, this.handlesFd] as const;
+    const { server, handedOver } = this.early?.handOver(fds) ?? { server: this.forkServer(fds) };
+    this.early = undefined;
+    this.server = server;
     let lastWord: Ending | undefined;
     server.on('message', (message: FromServer) => {
       if (message.type === 'ended') lastWord = message;
       else this.hear(server, message);
     });
     const paths = { storePath: this.store?.path ?? null, logFile: this.logTarget.path };
-    this.send({ type: 'start', version: PROTOCOL_VERSION, config, ...paths, mount, device, settings, heldLocks });
+    const held = { mount, device, handedOver, settings, heldLocks };
+    this.send({ type: 'start', version: PROTOCOL_VERSION, config, ...paths, ...held });
     if (this.stopWanted) this.send({ type: 'stop' });
     // Not at 'exit': what a server said before it died must be heard first.
     const crash = await new Promise<string>((resolve) => {
@@ -200,6 +203,19 @@ export class Supervisor {
       server.on('close', (code, signal) => resolve(signal ?? `exit status ${code}`));
     });
     return lastWord ?? { crash };
+  }
+
+  private forkServer(fds: MountDescriptors): ChildProcess {
+    const inherited = [...fds, this.resultFd].map((fd) => fd ?? ('ignore' as const));
+    return forkOwn('server', {
+      env: SERVER_ENVIRONMENT,
+      stdio: ['ignore', 'ignore', this.logTarget.fd, 'ipc', ...inherited],
+    });
+  }
+
+  private discardEarlyServer(): void {
+    this.early?.discard();
+    this.early = undefined;
   }
 
   private hear(server: ChildProcess, message: FromServer): void {
@@ -251,7 +267,8 @@ export class Supervisor {
   private async dropMount(): Promise<void> {
     const { mountpoint, transport } = this.config;
     const connected = this.fuseFd !== undefined && !isDisconnected(this.fuseFd);
-    const inPlace = connected && findMount(mountpoint)?.device === this.device;
+    // Without a device it has only just been made, and the mount table could not be read.
+    const inPlace = connected && (this.device === undefined || findMount(mountpoint)?.device === this.device);
     for (const fd of [this.fuseFd, this.handlesFd]) if (fd !== undefined) closeSync(fd);
     this.fuseFd = this.handlesFd = this.resumeMinor = this.device = undefined;
     // Once ours has been unmounted, what is there belongs to someone else.

@@ -1,5 +1,5 @@
-// Descriptor flags, and receiving a descriptor from another process. The values are those of 64-bit Linux.
-import { constants } from 'node:fs';
+// Descriptor flags, and passing a descriptor between processes. The values are those of 64-bit Linux.
+import { closeSync, constants } from 'node:fs';
 import { lastError, lazyFunction } from './libc.js';
 import { IoVector } from './io-vector.js';
 import { addressOf } from './memory.js';
@@ -11,15 +11,21 @@ const F_DUPFD_CLOEXEC = 1030;
 const FD_CLOEXEC = 1;
 const AF_UNIX = 1;
 const SOCK_STREAM = 1;
-const SOCK_CLOEXEC = 0x80000;
+const O_CLOEXEC = 0x80000;
+const SOCK_CLOEXEC = O_CLOEXEC;
 const MSG_DONTWAIT = 0x40;
+const MSG_NOSIGNAL = 0x4000;
 const MSG_CMSG_CLOEXEC = 0x40000000;
 const SOL_SOCKET = 1;
 const SCM_RIGHTS = 1;
+/** A cmsghdr (length, level, type) with one descriptor, and the same with its padding. */
+const CONTROL = { bytes: 20, paddedBytes: 24 };
 
 const poll = lazyFunction<[Int32Array, number, number]>('int poll(void *, unsigned long, int)');
 const fcntl = lazyFunction<[number, number, number]>('int fcntl(int, int, long)');
 const socketpair = lazyFunction<[number, number, number, Int32Array]>('int socketpair(int, int, int, void *)');
+const dup3 = lazyFunction<[number, number, number]>('int dup3(int, int, int)');
+const sendmsg = lazyFunction<[number, BigUint64Array, number]>('long sendmsg(int, void *, int)');
 const recvmsg = lazyFunction<[number, BigUint64Array, number]>('long recvmsg(int, void *, int)');
 
 /** Makes a descriptor non-blocking, and keeps it from the programs that this process starts. */
@@ -37,6 +43,12 @@ export function shareDescriptor(fd: number): number {
   return copy;
 }
 
+/** Gives a descriptor the number of another, which is closed. */
+export function moveDescriptor(fd: number, to: number): void {
+  if (dup3(fd, to, O_CLOEXEC) < 0) throw lastError(`moving descriptor ${fd}`);
+  closeSync(fd);
+}
+
 export function isDisconnected(fd: number): boolean {
   // A pollfd that asks for no events: errors and hang-ups are reported regardless.
   return poll(Int32Array.of(fd, 0), 1, 0) > 0;
@@ -48,15 +60,27 @@ export function socketPair(): [number, number] {
   return [ends[0], ends[1]];
 }
 
+/** The control message, and then the byte that carries it. */
+const control = new Int32Array(CONTROL.paddedBytes / 4 + 1);
+
+function transfer(call: typeof recvmsg, socket: number, flags: number): boolean {
+  const [at, controlBytes] = [addressOf(control), CONTROL.paddedBytes];
+  const data = new IoVector();
+  data.push(at + controlBytes, 1);
+  const msghdr = BigUint64Array.from([0, 0, data.address, data.count, at, controlBytes, 0], BigInt);
+  return call(socket, msghdr, MSG_DONTWAIT | flags) === data.lengthBytes;
+}
+
+/** False if it was not sent. */
+export function sendDescriptor(socket: number, fd: number): boolean {
+  control.set([CONTROL.bytes, 0, SOL_SOCKET, SCM_RIGHTS, fd]);
+  return transfer(sendmsg, socket, MSG_NOSIGNAL);
+}
+
 /** The descriptor that is waiting on a socket, if one is. */
 export function receiveDescriptor(socket: number): number | undefined {
-  // A cmsghdr (length, level, type) with room for one descriptor, then the byte that carries it.
-  const controlBytes = 24;
-  const received = new Int32Array(controlBytes / 4 + 1);
-  const data = new IoVector();
-  data.push(addressOf(received) + controlBytes, 1);
-  const msghdr = BigUint64Array.from([0, 0, data.address, data.count, addressOf(received), controlBytes, 0], BigInt);
-  if (recvmsg(socket, msghdr, MSG_DONTWAIT | MSG_CMSG_CLOEXEC) !== data.lengthBytes) return undefined;
-  const [, , level, type, fd] = received;
+  control.fill(0);
+  if (!transfer(recvmsg, socket, MSG_CMSG_CLOEXEC)) return undefined;
+  const [, , level, type, fd] = control;
   return level === SOL_SOCKET && type === SCM_RIGHTS ? fd : undefined;
 }

@@ -1,4 +1,4 @@
-import { readlink } from 'node:fs/promises';
+import { readlink } from 'node:fs';
 import { dirname, isAbsolute, join } from 'node:path';
 
 const MAX_SYMLINKS = 40;
@@ -8,6 +8,12 @@ export function lastNameIn(linkTarget: string): string {
   return linkTarget.replace(/ \(deleted\)$/, '');
 }
 
+/** Nothing if it is no link. Most are none, and node:fs/promises would capture a stack to say so. */
+function targetOf(path: string): Promise<string | undefined> {
+  if (path === '/' || path.includes('\0')) return Promise.resolve(undefined);
+  return new Promise((resolve) => readlink(path, (error, target) => resolve(error ? undefined : target)));
+}
+
 /** Whether following an absolute path enters one of `places`, which are resolved already. Nothing in them is touched. */
 export async function resolvesInto(path: string, ...places: string[]): Promise<boolean> {
   const parts = path.split('/');
@@ -15,7 +21,7 @@ export async function resolvesInto(path: string, ...places: string[]): Promise<b
   for (let links = 0; parts.length > 0 && links <= MAX_SYMLINKS;) {
     reached = join(reached, parts.shift() as string);
     if (places.includes(reached)) return true;
-    const target = await readlink(reached).catch(() => undefined);
+    const target = await targetOf(reached);
     if (target === undefined) continue;
     links++;
     parts.unshift(...target.split('/'));

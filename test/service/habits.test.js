@@ -68,7 +68,7 @@ test('status lists serving, hung and dead mounts, which the mount table names by
   for (const mountpoint of ['m0', 'm1', 'm2']) await box.unmount(mountpoint);
 });
 
-test.each([26, 36, 70])('a limit of %i file descriptors is named, with its cure', async (limit) => {
+test.each([24, 25, 26, 27, 36, 70])('a limit of %i file descriptors is named, with its cure', async (limit) => {
   const box = sandbox();
   const images = Array.from({ length: 40 }, (_, index) => box.image(`${index}.img`, MIB));
   box.prefix = ['prlimit', `--nofile=${limit}`];
