@@ -30,6 +30,8 @@ test('reads go side by side over connections that are kept, and work after close
   expectBytes(Buffer.concat(parts), DATA.subarray(0, 4 * MIB));
   await expect.poll(() => web.requests().length).toBe(258);
   expect(new Set(web.requests().map((line) => line.split(' ')[0])).size).toBe(32);
+  const [ofLook, ofFirstRead] = web.requests().map((line) => line.split(' ')[0]);
+  expect(ofFirstRead).toBe(ofLook);
   expect(web.requests().filter((line) => !line.includes(' GET 206 '))).toEqual([]);
   await object.close();
   expectBytes(await read(object, version, 0, 9), DATA.subarray(0, 9));

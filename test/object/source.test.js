@@ -142,11 +142,11 @@ test('qemu gets the header that was checked, whatever the server sends later', a
   expectBytes(data, Buffer.alloc(512));
 });
 
-test('opening a qcow2 and reading its start takes its head, its tail and one request for all its tables', async () => {
+test('opening a qcow2 and reading its start takes its head and one request for all its tables', async () => {
   const object = await made(sandbox(), 'a.qcow2', COMPRESS);
   expectBytes(await (await open(object)).read(0, 512), DISK.subarray(0, 512));
-  expect(object.requests.slice(0, 3)).toEqual([64 * KIB, 512, 448 * KIB]);
-  expect(object.offsets.slice(3).filter((offset) => offset < 512 * KIB)).toEqual([]);
+  expect(object.requests.slice(0, 2)).toEqual([64 * KIB, 448 * KIB]);
+  expect(object.offsets.slice(2).filter((offset) => offset < 512 * KIB)).toEqual([]);
 });
 
 test('fetching ahead uses its memory again, but not while a read waits for it', async () => {

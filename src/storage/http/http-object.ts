@@ -1,6 +1,6 @@
 // An object that is read by ranges over HTTP. Its errors do not name it: the caller knows what the user calls it.
 import { setMaxListeners } from 'node:events';
-import { setTimeout as sleep } from 'node:timers/promises';
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import { Backoff } from '../../os/backoff.js';
 import { SdbcError } from '../../os/errors.js';
 import type { Segments } from '../../scsi/block-device.js';
@@ -125,6 +125,8 @@ export class HttpObject implements RemoteObject {
     };
     const headers = { ...headersAskingFor(FIRST_BYTE), 'cache-control': 'no-cache' };
     await this.route.ask({ headers, signal, failures, takeAnswer });
+    // Only then is the connection free in undici's eyes. The first read would wait for another to be made.
+    await nextTurn();
     return version;
   }
 }

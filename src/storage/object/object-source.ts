@@ -4,7 +4,7 @@ import type { Medium } from '../../hba/medium.js';
 import { loadCrypto } from '../../os/crypto.js';
 import { quote, SdbcError } from '../../os/errors.js';
 import { blame } from '../errors.js';
-import { detectFormat } from '../qemu/detect-format.js';
+import { detectFormat, formatNamedBy } from '../qemu/detect-format.js';
 import { formatOfIdentity, identityIn, type ImageFormat } from '../qemu/formats.js';
 import { headerFacts } from '../qemu/header-facts.js';
 import { readPassphrases } from '../qemu/key-file.js';
@@ -130,8 +130,12 @@ class ObjectSource implements Source {
     if (chosen === 'raw') return { bytes, identity: versioned, format: chosen };
 
     const pinning = bytes.pinHead();
-    const read = (offsetBytes: number, into: Buffer): Promise<unknown> =>
-      offsetBytes === 0 ? pinning.then((head) => head.copy(into)) : bytes.read(offsetBytes, [into]);
+    // The tail would take a second connection, and says nothing of a qcow2.
+    const needsTail = (chosen ?? formatNamedBy(location)) !== 'qcow2';
+    const read = async (offsetBytes: number, into: Buffer): Promise<void> => {
+      if (offsetBytes === 0) (await pinning).copy(into);
+      else if (needsTail) await bytes.read(offsetBytes, [into]);
+    };
     const [head, sample] = await Promise.all([pinning, takeSample([location, ...names], sizeBytes, read)]).catch(
       blame(location),
     );
