@@ -7,6 +7,7 @@ die() {
 }
 have() {
   case $1 in
+    /*) [ -e "$1" ] ;;
     *.so.*) ldconfig -p | grep -qF "$1 " ;;
     *) command -v "$1" >/dev/null ;;
   esac
@@ -29,7 +30,7 @@ update_apt_for() {
   apt_is_updated=yes
 }
 
-# Each argument is PACKAGE:COMMAND or PACKAGE:LIBRARY. The package is installed only where that is missing.
+# Each argument is PACKAGE:COMMAND, PACKAGE:LIBRARY or PACKAGE:PATH. The package is installed only where that is missing.
 install_packages() {
   missing=
   for pair; do
