@@ -14,7 +14,7 @@ export interface Finding {
 type Check = () => Finding | Promise<Finding>;
 
 const CAP_SYS_ADMIN = 21n;
-const SEAMLESS_RESTART_KERNEL = '6.9';
+const SEAMLESS_RESTART_KERNEL = '5.1';
 const DEFAULT_CACHE_BYTES = 256 * MIB;
 const CONTAINER_CURE = 'in a container, add "--device /dev/fuse --cap-add SYS_ADMIN"';
 

@@ -3,6 +3,7 @@
 //   what                                         where                                   in
 //   dirty data, and each image's fingerprint     the safe store                          cache/store/format.ts
 //   the mount, and requests without an answer    the supervisor's /dev/fuse descriptor   supervisor.ts
+//   those requests too, before Linux 6.9         memory that the supervisor holds        fuse/kernel/request-memory.ts
 //   open handles                                 memory that the supervisor holds        fs/handle-table.ts
 //   the images' locks                            the supervisor's descriptors            held-locks.ts
 //   who owns a pair's disk                       its generation record                   mirror/record.ts

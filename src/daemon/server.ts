@@ -120,6 +120,7 @@ export class Server {
       const { mount } = this.start;
       const options = {
         fd: link.fds.fuse,
+        memoryFd: link.fds.handles,
         mountpoint,
         poll,
         onError,

@@ -241,7 +241,7 @@ export class Supervisor {
     if (this.server?.connected) this.server.send(message, () => {});
   }
 
-  /** Where the kernel cannot repeat what the dead server left unanswered, the old mount goes and a new one comes. */
+  /** Where what the dead server left unanswered cannot be had again, the old mount goes and a new one comes. */
   private async mountForRestart(): Promise<ServerStart['mount']> {
     const gone = this.fuseFd === undefined ? !(await this.leftDeadMount()) : isDisconnected(this.fuseFd);
     if (!gone && this.resumeMinor !== undefined) return this.resumeMinor;

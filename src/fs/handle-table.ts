@@ -1,7 +1,8 @@
 // What is known of open handles, in memory that a restarted server gets back. Numbers, in order: the last handle
 // given out, then for each truncated handle its number (0 for a free place), its node, where it believes the
 // file to end, and the span past that which other handles have written. Then come the transports' rows.
-// A supervisor of an older release makes only the first parts, so new ones go at the end.
+// A supervisor of an older release makes only the first parts, so new ones go at the end, within 1 MiB: the rest
+// is for fuse/kernel/request-memory.ts.
 import { SdbcError } from '../os/errors.js';
 import { mapMemory, viewMemory } from '../os/memory.js';
 import { reserveSync } from '../os/reserve.js';

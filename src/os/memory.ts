@@ -35,10 +35,11 @@ export function unmapMemory(address: number, lengthBytes: number): void {
   munmap(address, lengthBytes);
 }
 
-/** Linux only: zeroed memory whose pages are all present, and stay writable when the process forks. */
-export function mapPresentMemory(lengthBytes: number): number {
-  const sharedAnonymousPopulated = MAP_SHARED | 0x20 | 0x8000;
-  const address = mmap(0, lengthBytes, PROT_READ_WRITE, sharedAnonymousPopulated, -1, 0);
+/** Linux only: a file's pages or zeroed ones, which are all present, and stay writable when the process forks. */
+export function mapPresentMemory(lengthBytes: number, fd?: number, offsetBytes = 0): number {
+  const [anonymous, populated] = [0x20, 0x8000];
+  const flags = MAP_SHARED | populated | (fd === undefined ? anonymous : 0);
+  const address = mmap(0, lengthBytes, PROT_READ_WRITE, flags, fd ?? -1, fd === undefined ? 0 : offsetBytes);
   if (address === -1) throw lastError(`mapping ${lengthBytes} bytes of memory`);
   return address;
 }

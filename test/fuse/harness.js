@@ -7,6 +7,7 @@ import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { onTestFinished } from 'vitest';
 import { findMount, mountFuseDevice, unmount } from '../../dist/os/mount.js';
+import { createSharedMemory } from '../../dist/os/process.js';
 import { killAndWait } from '../support/run.js';
 
 export const MIB = 1 << 20;
@@ -56,12 +57,20 @@ export async function holdMount({ mountpoint }) {
   return fd;
 }
 
-/** `via` is `kernel`, or the name of a binding. */
-export async function startServer(via, scratch, { fd, ...options } = {}) {
+/** The memory that a supervisor gives to each of its servers. */
+export function holdMemory() {
+  const fd = createSharedMemory(4096);
+  onTestFinished(() => closeSync(fd));
+  return fd;
+}
+
+/** `via` is `kernel`, or the name of a binding. `mostMinor` makes it treat the kernel as an older one. */
+export async function startServer(via, scratch, { fd, memoryFd, mostMinor, ...options } = {}) {
   const transport = via === 'kernel' ? 'kernel' : 'fuse-native';
-  const settings = JSON.stringify({ ...scratch, transport, ...options, fd: fd && 4 });
+  const settings = JSON.stringify({ ...scratch, transport, ...options, fd: fd && 4, memoryFd: memoryFd && 5 });
   const child = start(nodeFor(via), [join(import.meta.dirname, 'server.js'), settings], {
-    stdio: ['ignore', 'inherit', 'pipe', 'ipc', fd ?? 'ignore'],
+    stdio: ['ignore', 'inherit', 'pipe', 'ipc', fd ?? 'ignore', memoryFd ?? 'ignore'],
+    env: { ...process.env, ...(mostMinor && { SDBC_TEST_FUSE_MINOR: mostMinor }) },
   });
   let errors = '';
   child.stderr.on('data', (text) => (errors += text));

@@ -7,7 +7,7 @@ import { writeAt } from '../support/bytes.js';
 import { isRunning, waitFor } from '../support/run.js';
 import { sandbox } from '../support/sandbox.js';
 import { transports } from '../support/transports.js';
-import { holdMount, makeScratch, MIB, mountServer, run, startServer } from './harness.js';
+import { holdMemory, holdMount, makeScratch, MIB, mountServer, run, startServer } from './harness.js';
 import { python } from './python.js';
 
 const PATIENTLY = { timeout: 20_000 };
@@ -100,7 +100,8 @@ describe.each(transports.map(({ name }) => name))('%s', (via) => {
 test('an asynchronous direct write that spans a kill, however long it then takes', async () => {
   const scratch = makeScratch();
   const fd = await holdMount(scratch);
-  const first = await startServer('kernel', scratch, { fd });
+  const memoryFd = holdMemory();
+  const first = await startServer('kernel', scratch, { fd, memoryFd });
   const reader = python(scratch.disk);
   await first.ask('hold', 'write');
   const job = ['--name=one', `--filename=${scratch.disk}`, '--rw=write', '--size=4k', '--fallocate=none'];
@@ -109,7 +110,7 @@ test('an asynchronous direct write that spans a kill, however long it then takes
   expect(await reader('fd = os.open(disk, O_RDONLY); pread(fd, 1, 0)')).toBe('\0');
   first.child.kill('SIGKILL');
   await first.child.ended;
-  await startServer('kernel', scratch, { fd, resumeMinor: first.minor, writeDelayMs: 400 });
+  await startServer('kernel', scratch, { fd, memoryFd, resumeMinor: first.minor, writeDelayMs: 400 });
   await writing;
   expect(await reader('pread(fd, 1, 0)')).toBe('n');
 });

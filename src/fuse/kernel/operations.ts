@@ -31,9 +31,10 @@ function init(session: Session): void {
     session.failToStart(error);
     throw error;
   }
-  const agreed = Math.min(minor, protocol.MINOR);
-  const reply = initOut(agreed, flags & WANTED_FLAGS, flags2 & InitFlag2.DIRECT_IO_ALLOW_MMAP);
-  session.replies.succeed(session.request, reply);
+  // Tests lower it, to take an older kernel's paths on a new one.
+  const agreed = Math.min(minor, protocol.MINOR, Number(process.env.SDBC_TEST_FUSE_MINOR) || Infinity);
+  const wanted2 = agreed >= protocol.DIRECT_MMAP_MINOR ? InitFlag2.DIRECT_IO_ALLOW_MMAP : 0;
+  session.replies.succeed(session.request, initOut(agreed, flags & WANTED_FLAGS, flags2 & wanted2));
   session.start(agreed);
 }
 

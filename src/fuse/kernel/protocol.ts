@@ -7,6 +7,9 @@ export const MINOR = 40;
 export const OLDEST_MINOR = 23;
 /** Direct files can be mapped, and their I/O flushes and drops the pages that it overlaps. */
 export const DIRECT_MMAP_MINOR = 39;
+/** Linux 5.1: it tells whether it still waits for a request's reply (see unanswered.ts). */
+export const REPLAY_MINOR = 29;
+/** Linux 6.9: it sends unanswered requests again. */
 export const RESEND_MINOR = 40;
 
 export const Opcode = {

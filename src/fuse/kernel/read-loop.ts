@@ -111,7 +111,8 @@ export class ReadLoop {
     return this.spinning && !awaitsDisk && nowMs - this.lastActiveMs < SPIN_MS;
   }
 
-  private scheduleTurn(): void {
+  /** For requests that the device does not signal. */
+  scheduleTurn(): void {
     if (this.turnScheduled) return;
     this.turnScheduled = true;
     setImmediate(this.scheduledTurn);

@@ -1,6 +1,6 @@
 // The wire structures that the kernel sends, read in place. Offsets count 32-bit little-endian words.
 import { type FileHandle, MAX_TRANSFER_BYTES, type NodeId } from '../../fs/filesystem.js';
-import { mapPresentMemory, viewMemory } from '../../os/memory.js';
+import { viewMemory } from '../../os/memory.js';
 import type { Transfer } from '../page-cache.js';
 import { InitFlag, POLL_SCHEDULE_NOTIFY, SetattrField, TransferFlag } from './protocol.js';
 
@@ -8,7 +8,7 @@ const PAGE_BYTES = 4096;
 /** Where the arguments start, after `fuse_in_header`. */
 const BODY = 10;
 /** The header and `fuse_write_in`. */
-const PAYLOAD_AT_BYTES = 80;
+export const PAYLOAD_AT_BYTES = 80;
 
 /** The 64-bit number that a reply must quote. A double cannot hold it: a resent request has the top bit set. */
 export interface RequestId {
@@ -20,27 +20,39 @@ export interface RequestId {
 export const MAX_REQUEST_BYTES = PAGE_BYTES + MAX_TRANSFER_BYTES;
 /** How far into the buffer a further request may start. */
 export const BATCH_BYTES = 256 * 1024;
+export const BUFFER_BYTES = BATCH_BYTES + MAX_REQUEST_BYTES;
 
 /** The buffer into which requests are read, and the present one in it. That is gone once its handler returns. */
 export class Request implements RequestId, Transfer {
-  /**
-   * Placed so that the first write's payload starts on a page boundary. If we are killed while the kernel copies to
-   * or from a page that it must first fault in, it fails the request with EIO, which no restart can take back.
-   */
-  readonly address = mapPresentMemory(PAGE_BYTES + BATCH_BYTES + MAX_REQUEST_BYTES) + PAGE_BYTES - PAYLOAD_AT_BYTES;
-  private readonly bytes = Buffer.from(viewMemory(this.address, BATCH_BYTES + MAX_REQUEST_BYTES));
-  private readonly words = new Uint32Array(this.bytes.buffer);
+  private readonly bytes: Buffer;
+  private readonly words: Uint32Array;
   /** Where the present request starts, in words. */
   private start = 0;
+
+  constructor(readonly address: number) {
+    this.bytes = Buffer.from(viewMemory(address, BUFFER_BYTES));
+    this.words = new Uint32Array(this.bytes.buffer);
+  }
+
+  /** Whatever lies there now reads as a request of no length. */
+  blank(offsetBytes: number): void {
+    this.words[offsetBytes >> 2] = 0;
+  }
 
   moveTo(offsetBytes: number): void {
     this.start = offsetBytes >> 2;
   }
 
+  get startAddress(): number {
+    return this.address + this.start * 4;
+  }
   get payloadAddress(): number {
-    return this.address + this.start * 4 + PAYLOAD_AT_BYTES;
+    return this.startAddress + PAYLOAD_AT_BYTES;
   }
 
+  get wholeBytes(): number {
+    return this.word(0);
+  }
   get opcode(): number {
     return this.word(1);
   }
@@ -76,11 +88,6 @@ export class Request implements RequestId, Transfer {
   }
   get fileFlags(): number {
     return this.word(BODY + 8);
-  }
-
-  /** The id, to keep for a later reply. */
-  copyId(): RequestId {
-    return { idLow: this.idLow, idHigh: this.idHigh };
   }
 
   copyTransfer(): Transfer {

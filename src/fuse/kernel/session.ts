@@ -12,16 +12,20 @@ import { errnoFor, type ErrorListener, type Transport } from '../transport.js';
 import { TruncatingOpens } from '../truncating-opens.js';
 import { dropPagesNotification, resendNotification, wakeNotification } from './encode.js';
 import { Intake } from './intake.js';
+import { type KeptRequest, KeptRequests } from './kept-requests.js';
 import { SMALL_TRANSFER_BYTES } from './outbox.js';
-import { PayloadPool } from './payload-pool.js';
-import { DIRECT_MMAP_MINOR, Opcode, RESEND_MINOR } from './protocol.js';
+import { DIRECT_MMAP_MINOR, Opcode, REPLAY_MINOR, RESEND_MINOR } from './protocol.js';
 import { ReadLoop, type RequestHandler } from './read-loop.js';
 import { DataReply, Replies } from './replies.js';
+import { RequestMemory } from './request-memory.js';
 import type { Request, RequestId } from './request.js';
+import { findUnanswered, isAwaitedOn } from './unanswered.js';
 
 export interface KernelOptions {
   /** The /dev/fuse descriptor of a mount. It stays the caller's to close. */
   readonly fd: number;
+  /** Memory that the next server gets too: see request-memory.ts. */
+  readonly memoryFd?: number;
   readonly mountpoint: string;
   /** Whether to spin briefly for the next request before sleeping. */
   readonly poll: boolean;
@@ -33,7 +37,7 @@ export interface KernelOptions {
 export interface KernelTransport extends Transport {
   /** Valid after `ready`, as is `canResume`. */
   readonly protocolMinor: number;
-  /** Whether the kernel can send a restarted server the requests that its predecessor left unanswered. */
+  /** Whether a restarted server can get the requests that its predecessor left unanswered. */
   readonly canResume: boolean;
 }
 
@@ -43,7 +47,6 @@ export type Operation = (session: Session) => void;
 export class Session implements KernelTransport, RequestHandler {
   readonly intake: Intake;
   readonly request: Request;
-  readonly payloads = new PayloadPool();
   /** For the reads that can block for ever. */
   readonly interrupts = new Map<string, AbortController>();
   readonly replies: Replies;
@@ -62,6 +65,8 @@ export class Session implements KernelTransport, RequestHandler {
   private becomeClosed!: () => void;
   readonly closed = new Promise<void>((resolve) => (this.becomeClosed = resolve));
   private readonly loop: ReadLoop;
+  private readonly memory: RequestMemory;
+  private readonly kept: KeptRequests;
 
   constructor(
     readonly fs: Filesystem,
@@ -69,7 +74,9 @@ export class Session implements KernelTransport, RequestHandler {
     private readonly operationFor: (opcode: number) => Operation,
   ) {
     const { fd, resumeMinor } = options;
-    this.intake = new Intake(fd);
+    this.memory = new RequestMemory(options.memoryFd, resumeMinor !== undefined && resumeMinor < RESEND_MINOR);
+    this.kept = new KeptRequests(this.memory);
+    this.intake = new Intake(fd, this.memory, this.kept);
     this.request = this.intake.request;
     this.replies = new Replies(fd, options.onError);
     this.immediateReply = new DataReply(this.replies, this.request);
@@ -80,7 +87,7 @@ export class Session implements KernelTransport, RequestHandler {
   }
 
   get canResume(): boolean {
-    return this.protocolMinor >= RESEND_MINOR;
+    return this.protocolMinor >= (this.memory.outlastsServer ? REPLAY_MINOR : RESEND_MINOR);
   }
 
   /** Call this after the reply to INIT, which lowers the mount's readahead. */
@@ -105,17 +112,18 @@ export class Session implements KernelTransport, RequestHandler {
   }
 
   /** Answers the present request later. `work` must take what it needs from the request before it first waits. */
-  defer(work: (id: RequestId) => Promise<void>): void {
-    const id = this.request.copyId();
-    const answering = work(id);
+  defer(work: (kept: KeptRequest) => Promise<void>): void {
+    const kept = this.kept.keep(this.request.startAddress, this.request.wholeBytes);
+    const end = (): void => {
+      this.kept.release(kept);
+      this.loop.answered();
+    };
+    const answering = work(kept);
     this.loop.deferred();
-    answering.then(
-      () => this.loop.answered(),
-      (error) => {
-        this.fail(id, error);
-        this.loop.answered();
-      },
-    );
+    answering.then(end, (error) => {
+      this.fail(kept, error);
+      end();
+    });
   }
 
   wake(poller: number): void {
@@ -135,7 +143,12 @@ export class Session implements KernelTransport, RequestHandler {
 
   private resume(minor: number): void {
     this.start(minor);
-    this.notify(resendNotification());
+    if (minor >= RESEND_MINOR) {
+      this.notify(resendNotification());
+    } else {
+      this.intake.replay(findUnanswered(this.intake, this.kept, (id) => isAwaitedOn(this.options.fd, id)));
+      this.loop.scheduleTurn();
+    }
     // They poll again, and so become known.
     for (const [poller] of this.fs.handles.pollers.all.values()) this.wake(poller);
   }

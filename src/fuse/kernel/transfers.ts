@@ -51,14 +51,8 @@ export function write(session: Session): void {
 }
 
 function writeLater(session: Session, durable: boolean): void {
-  const { pageCache, payloads, request } = session;
-  const write = request.copyTransfer();
-  session.defer(async (id) => {
-    const payload = payloads.keep(request.payloadAddress, write.lengthBytes);
-    try {
-      session.replies.written(id, await pageCache.write(write, payload.memory.subarray(0, write.lengthBytes), durable));
-    } finally {
-      payloads.release(payload);
-    }
-  });
+  const write = session.request.copyTransfer();
+  session.defer(async (kept) =>
+    session.replies.written(kept, await session.pageCache.write(write, kept.payload, durable)),
+  );
 }
