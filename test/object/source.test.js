@@ -4,6 +4,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { systemClock } from '../../dist/os/clock.js';
 import { SdbcError } from '../../dist/os/errors.js';
 import { lengthOf, scatter } from '../../dist/scsi/segments.js';
+import { zeroStats } from '../../dist/sd/stats.js';
 import { FetchAhead } from '../../dist/storage/object/fetch-ahead.js';
 import { objectSource } from '../../dist/storage/object/object-source.js';
 import { expectBytes, KIB, MIB, noise } from '../support/bytes.js';
@@ -147,6 +148,21 @@ test('opening a qcow2 and reading its start takes its head and one request for a
   expectBytes(await (await open(object)).read(0, 512), DISK.subarray(0, 512));
   expect(object.requests.slice(0, 2)).toEqual([64 * KIB, 448 * KIB]);
   expect(object.offsets.slice(2).filter((offset) => offset < 512 * KIB)).toEqual([]);
+});
+
+test('what was fetched ahead and never read is in the cache directory too, and is stored once', async () => {
+  const box = sandbox();
+  const object = await made(box, 'a.qcow2', COMPRESS);
+  const cacheDir = { path: box.path('cache') };
+  const stats = zeroStats();
+  const first = await open(object, { cacheDir }, { stats });
+  await first.read(0, 512);
+  await first.close();
+  const fetchedBytes = object.requests.reduce((sum, bytes) => sum + bytes);
+  expect(stats.cacheDirWriteBytes).toBeLessThanOrEqual(fetchedBytes);
+
+  const offline = await open(object, { cacheDir, offline: true });
+  expectBytes(await offline.read(64 * KIB, 64 * KIB), DISK.subarray(64 * KIB, 128 * KIB));
 });
 
 test('fetching ahead uses its memory again, but not while a read waits for it', async () => {

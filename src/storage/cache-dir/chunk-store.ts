@@ -117,6 +117,12 @@ export class ChunkStore {
     this.fillBehind(claim, offsetBytes + fromBytes, missing);
   }
 
+  /** For what was fetched unasked, of an image that never changes. It leaves room for the fills of reads. */
+  offer(offsetBytes: number, data: Memory): void {
+    if (this.isBehind) return;
+    this.fillBehind(this.claims.forRead(...blocksAround(offsetBytes, lengthOf(data))), offsetBytes, data);
+  }
+
   /** Around a change of the image. With `data`, the range is cached afterwards. */
   async change(offsetBytes: number, lengthBytes: number, write: () => Promise<void>, data?: Memory): Promise<void> {
     if (this.isStopped) return write();
@@ -248,9 +254,13 @@ export class ChunkStore {
     const data = Buffer.concat(cursor.take(endBytes - first * BLOCK_BYTES), (end - first) * BLOCK_BYTES);
     this.queuedBytes += data.length;
     this.queuedFills++;
+    // Blocks that are listed already may be damaged, and are written again. Those that an earlier fill brings are not.
+    const pieces = piecesOf(first, end, FILL_BLOCKS).map((piece) => ({ ...piece, wasListed: this.lists(piece) }));
     void this.segments.inTurn(async () => {
       try {
-        for (const piece of piecesOf(first, end, FILL_BLOCKS)) await this.fill(claim, piece, partOf(data, piece));
+        for (const piece of pieces) {
+          if (piece.wasListed || !this.lists(piece)) await this.fill(claim, piece, partOf(data, piece));
+        }
       } catch (error) {
         this.noFillsUntilMs = this.nowMs + REST_MS;
         this.user.onTrouble(messageOf(error));
@@ -259,6 +269,10 @@ export class ChunkStore {
       this.queuedFills--;
       this.claims.drop(claim);
     });
+  }
+
+  private lists({ index, first, count }: Piece): boolean {
+    return this.segments.peek(index)?.has('every', first, count) ?? false;
   }
 
   private async fill(claim: Claim, { index, first }: Piece, data: Uint8Array): Promise<void> {

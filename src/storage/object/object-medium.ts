@@ -65,7 +65,12 @@ export class ObjectMedium implements Medium {
 
   /** For a reader that asks for little at a time. */
   fetchAhead(): void {
-    this.ahead ??= new FetchAhead(this.exactly, this.sizeBytes, this.options.clock ?? systemClock);
+    // All of it is kept, since the next mount may guess otherwise and would fetch it again.
+    const fetch: Fetch = async (offsetBytes, into) => {
+      await this.fetchExactly(offsetBytes, into);
+      this.cache?.chunks.offer(offsetBytes, into);
+    };
+    this.ahead ??= new FetchAhead(fetch, this.sizeBytes, this.options.clock ?? systemClock);
     // A cache directory that had the head has the tables too.
     if (this.hasFetched) this.ahead.expect(this.head.length, TABLES_END_BYTES);
   }
