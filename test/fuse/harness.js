@@ -8,11 +8,11 @@ import { promisify } from 'node:util';
 import { onTestFinished } from 'vitest';
 import { findMount, mountFuseDevice, unmount } from '../../dist/os/mount.js';
 import { createSharedMemory } from '../../dist/os/process.js';
-import { killAndWait } from '../support/run.js';
+import { killAndWait, SLOWNESS } from '../support/run.js';
 
 export const MIB = 1 << 20;
 export const ROOT = join(import.meta.dirname, '..', '..');
-const TIMEOUT_MS = 30_000;
+const TIMEOUT_MS = 30_000 * SLOWNESS;
 
 let node22;
 /** The Node under which a binding is the one that loads. */

@@ -24,7 +24,7 @@ test('hundreds of stuck requests hold up no others', async () => {
   const { disk, ask } = await mountServer('kernel');
   await ask('hold');
   const stuck = fioVerify(disk, '--direct=1', '--ioengine=libaio', '--iodepth=300', '--size=2m');
-  await expect.poll(() => ask('get', 'gated'), { timeout: 10_000 }).toBe(300);
+  await expect.poll(() => ask('get', 'gated')).toBe(300);
   await ask('stopHolding');
   expect(await run('cmp', '--ignore-initial=8M', '--bytes=4M', disk, '/dev/zero')).toBe('');
   await ask('letGo');

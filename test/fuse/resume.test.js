@@ -46,7 +46,7 @@ describe.each([
     for (let kills = 0; kills < 2; kills++) {
       const verifying = fioVerify(scratch.disk, ...load, `--randseed=${kills}`);
       await server.ask('hold');
-      await expect.poll(() => server.ask('get', 'gated'), { timeout: 10_000 }).toBeGreaterThan(0);
+      await expect.poll(() => server.ask('get', 'gated')).toBeGreaterThan(0);
       server = await killAndResume(server, { slow: true });
       expect(await verifying).toContain('err= 0');
     }

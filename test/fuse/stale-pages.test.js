@@ -10,7 +10,6 @@ import { transports } from '../support/transports.js';
 import { holdMemory, holdMount, makeScratch, MIB, mountServer, run, startServer } from './harness.js';
 import { python } from './python.js';
 
-const PATIENTLY = { timeout: 20_000 };
 const MAP = 'fd = os.open(disk, O_RDWR); view = mmap.mmap(fd, 0)';
 const zeros = (count) => '\0'.repeat(count);
 
@@ -72,7 +71,7 @@ describe.each(transports.map(({ name }) => name))('%s', (via) => {
     await writer('fd = os.open(disk, O_RDWR); pread(fd, 1, 0)');
     await ask('hold', 'write');
     const writing = writer(`pwrite(fd, b"n" * ${length}, 0)`);
-    await expect.poll(() => ask('get', 'gated'), PATIENTLY).toBe(1);
+    await expect.poll(() => ask('get', 'gated')).toBe(1);
     await reader('fd = os.open(disk, O_RDONLY); mmap.mmap(direct, 0).close()');
     await ask('dropDisk');
     expect(await reader('pread(fd, 1, 0)')).toBe('\0');
@@ -93,7 +92,7 @@ describe.each(transports.map(({ name }) => name))('%s', (via) => {
     await ask('failWith', 'EIO');
     expect(await user('view.flush()')).toBe('Input/output error');
     await ask('failWith');
-    await expect.poll(() => user('pread(fd, 3, 0)'), PATIENTLY).toBe(zeros(3));
+    await expect.poll(() => user('pread(fd, 3, 0)')).toBe(zeros(3));
   });
 });
 
@@ -106,7 +105,7 @@ test('an asynchronous direct write that spans a kill, however long it then takes
   await first.ask('hold', 'write');
   const job = ['--name=one', `--filename=${scratch.disk}`, '--rw=write', '--size=4k', '--fallocate=none'];
   const writing = run('fio', ...job, '--direct=1', '--ioengine=libaio', '--buffer_pattern="n"');
-  await expect.poll(() => first.ask('get', 'gated'), PATIENTLY).toBe(1);
+  await expect.poll(() => first.ask('get', 'gated')).toBe(1);
   expect(await reader('fd = os.open(disk, O_RDONLY); pread(fd, 1, 0)')).toBe('\0');
   first.child.kill('SIGKILL');
   await first.child.ended;
@@ -149,14 +148,14 @@ test.each(['taken', 'not yet taken'])(
     await ask('startDrop');
     if (state !== 'taken') process.kill(child.pid, 'SIGSTOP');
     await user(`os.posix_fadvise(fd, ${8 * MIB}, 4096, os.POSIX_FADV_WILLNEED)`);
-    if (state === 'taken') await expect.poll(() => ask('get', 'gated'), PATIENTLY).toBe(1);
+    if (state === 'taken') await expect.poll(() => ask('get', 'gated')).toBe(1);
     process.kill(helper, 'SIGCONT');
-    await expect.poll(() => stateOf(helper), PATIENTLY).toContain('D');
+    await expect.poll(() => stateOf(helper)).toContain('D');
     child.kill('SIGKILL');
 
     expect(await user('os.stat(disk)')).toMatch(/not connected|connection abort/);
     await waitFor('the helper to end', () => !isRunning(helper));
-    await expect.poll(() => user('os.stat(disk)'), PATIENTLY).toBe('Transport endpoint is not connected');
+    await expect.poll(() => user('os.stat(disk)')).toBe('Transport endpoint is not connected');
   },
 );
 

@@ -48,7 +48,7 @@ describe.each(sampledTransports())('bad input over $name', (transport) => {
     if (user) namespace.dropRoot();
 
     expectRefusal(await box.run(box.mountCommand('a.img', ...args, mountpoint)), status, ...causes);
-    await expect.poll(namespace.leftovers, { timeout: 20_000 }).toEqual([]);
+    await expect.poll(namespace.leftovers).toEqual([]);
     expect(existsSync(box.path('new'))).toBe(false);
     await expectContent(image, noise(4096));
   });

@@ -26,7 +26,7 @@ describe.each(sampledTransports('fuse-native'))('an ordinary user over $name', (
     expect(await box.sh('findmnt -no OPTIONS "$1"', mountpoint)).toContain(`user_id=${NOBODY}`);
     await box.sh('echo nocache > "$1/.sdctl/hints"; cp data "$1/disk.img"; cmp data "$1/disk.img"', mountpoint);
     await stop(box, mountpoint);
-    await expect.poll(namespace.leftovers, { timeout: 20_000 }).toEqual([]);
+    await expect.poll(namespace.leftovers).toEqual([]);
     await expectContent(box.path('disk.img'), noise(MIB));
   });
 
@@ -40,6 +40,6 @@ describe.each(sampledTransports('fuse-native'))('an ordinary user over $name', (
   test('is told what --allow-other needs', async () => {
     const { box, namespace } = await userSandbox();
     expectRefusal(await box.run(box.mountCommand('--allow-other', 'disk.img', 'mnt')), 1, /user_allow_other/);
-    await expect.poll(namespace.leftovers, { timeout: 20_000 }).toEqual([]);
+    await expect.poll(namespace.leftovers).toEqual([]);
   });
 });

@@ -45,7 +45,7 @@ describe.each(sampledTransports('fuse-native'))('a filesystem over $name', (tran
     const { device, detach } = await box.loopDevice(mount.disk());
     await box.sh('mkfs.ext4 -q "$1"; mount "$1" fs; cp -r tree fs/; umount fs', device);
     await detach();
-    await expect.poll(() => box.sh('losetup --associated mnt/disk.img'), { timeout: 20_000 }).toBe('');
+    await expect.poll(() => box.sh('losetup --associated mnt/disk.img')).toBe('');
     await box.unmount();
 
     outputOf(await box.run(['e2fsck', '-fn', 'disk.img']));

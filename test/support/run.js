@@ -3,6 +3,8 @@ import { readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'vitest';
 
+/** Every time limit is multiplied by this, for an emulated machine. */
+export const SLOWNESS = Number(process.env.SDBC_TEST_SLOWNESS ?? 1);
 const COMMAND_TIMEOUT_MS = 60_000;
 
 /** Starts a command. `done` gives its status and output, and rejects at the timeout even if it cannot be killed. */
@@ -16,7 +18,7 @@ export function start([command, ...args], { timeoutMs = COMMAND_TIMEOUT_MS, ...o
     timer = setTimeout(() => {
       child.kill('SIGKILL');
       reject(new Error(`timed out: ${[command, ...args].join(' ')}\n${output.stderr}`));
-    }, timeoutMs);
+    }, timeoutMs * SLOWNESS);
     child.on('error', reject).on('close', (status, signal) => resolve({ status: status ?? signal, ...output }));
   }).finally(() => clearTimeout(timer));
   return { child, output, done };
@@ -24,10 +26,10 @@ export function start([command, ...args], { timeoutMs = COMMAND_TIMEOUT_MS, ...o
 
 /** Whether a condition comes true within the time. */
 export async function comesTrue(condition, timeoutMs = 20_000) {
-  const deadline = Date.now() + timeoutMs;
+  const deadline = Date.now() + timeoutMs * SLOWNESS;
   while (!(await condition())) {
     if (Date.now() > deadline) return false;
-    await sleep(10);
+    await sleep(10 * SLOWNESS);
   }
   return true;
 }
