@@ -1,9 +1,10 @@
 import { accessSync, closeSync, constants, existsSync, openSync, readFileSync, statfsSync } from 'node:fs';
 import { release } from 'node:os';
 import { delimiter, join } from 'node:path';
+import type { CacheSize } from '../cache/size.js';
 import { codeOf, messageOf, quote } from '../os/errors.js';
 import { isAtLeast } from './manifest.js';
-import { formatSize, MIB } from './size.js';
+import { formatSize } from './size.js';
 
 export interface Finding {
   /** `warn` costs a feature; `FAIL` means that no mount can work. */
@@ -15,7 +16,6 @@ type Check = () => Finding | Promise<Finding>;
 
 const CAP_SYS_ADMIN = 21n;
 const SEAMLESS_RESTART_KERNEL = '5.1';
-const DEFAULT_CACHE_BYTES = 256 * MIB;
 const CONTAINER_CURE = 'in a container, add "--device /dev/fuse --cap-add SYS_ADMIN"';
 
 const ok = (text: string): Finding => ({ verdict: 'ok', text });
@@ -102,10 +102,20 @@ async function checkIoFlusher(): Promise<Finding> {
   return warn(`PR_SET_IO_FLUSHER is refused, so a filesystem on a disk can hang when memory is short; ${cure}`);
 }
 
-function checkSharedMemory(): Finding {
+async function defaultCacheSize(): Promise<CacheSize> {
+  return (await import('../cache/size.js')).chooseCacheSize();
+}
+
+async function checkCacheSize(): Promise<Finding> {
+  const { cacheBytes, cacheNotice } = await defaultCacheSize();
+  return cacheNotice ? warn(`by default ${cacheNotice}`) : ok(`${formatSize(cacheBytes)} by default`);
+}
+
+async function checkSharedMemory(): Promise<Finding> {
+  const { cacheBytes } = await defaultCacheSize();
   const { bavail, bsize } = statfsSync('/dev/shm');
   const free = `${formatSize(bavail * bsize)} free`;
-  if (bavail * bsize > DEFAULT_CACHE_BYTES) return ok(`${free} for the safe store`);
+  if (bavail * bsize > cacheBytes) return ok(`${free} for the safe store`);
   return warn(`${free} is too little for the default cache's safe store; enlarge it (in Docker, --shm-size)`);
 }
 
@@ -154,6 +164,7 @@ const CHECKS: Record<string, Check> = {
   'Node.js': () => ok(process.version),
   koffi: checkKoffi,
   ...(process.platform === 'darwin' ? { macFUSE: checkMacFuse } : LINUX_CHECKS),
+  'cache size': checkCacheSize,
   'fuse-native': checkBinding,
   qemu: checkQemu,
   'dead mounts': checkDeadMounts,

@@ -1,4 +1,5 @@
 import { resolve } from 'node:path';
+import { chooseCacheSize } from '../cache/size.js';
 import type { MountConfig, TransportName } from '../daemon/config.js';
 import { quote } from '../os/errors.js';
 import { resolveMountpoint } from '../os/mount.js';
@@ -33,7 +34,7 @@ function chooseTransport(name: TransportName | 'auto', platform: NodeJS.Platform
 }
 
 export function mountConfig({ operands, options }: MountInvocation, platform = process.platform): MountConfig {
-  const { 'sector-size': sectorSize, 'dma-max': dmaMax, 'log-file': logFile } = options;
+  const { 'cache-size': cacheSize, 'sector-size': sectorSize, 'dma-max': dmaMax, 'log-file': logFile } = options;
   const sectorBytes = sectorSize === undefined ? undefined : parseSectorSize(sectorSize);
   const transferSizes = { minBytes: sectorBytes ?? SECTOR_SIZES.minBytes, maxBytes: GIB };
   const mountpoint = operands[operands.length - 1];
@@ -44,7 +45,7 @@ export function mountConfig({ operands, options }: MountInvocation, platform = p
   return {
     images: withChoices(operands.slice(0, -1).map(imageOperand), options),
     mountpoint: resolveMountpoint(mountpoint),
-    cacheBytes: parseSize(options['cache-size'], '--cache-size', CACHE_SIZES),
+    ...chooseCacheSize(cacheSize === undefined ? undefined : parseSize(cacheSize, '--cache-size', CACHE_SIZES)),
     cacheDir: cacheDirectory(options),
     hints: options.hint.reduce((flags, hint) => flags | HINT_FLAGS[hint], 0),
     readOnly: false,

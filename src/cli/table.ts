@@ -18,7 +18,10 @@ const generationDirOption = {
 
 export const mountOptions = {
   options: { letter: 'o', value: 'LIST', summary: 'Options as in fstab, such as ro,allow_other,cache-size=1G' },
-  'cache-size': { value: 'SIZE', default: '256M', summary: 'Memory for the cache, shared by all disks: 256K to 16G' },
+  'cache-size': {
+    value: 'SIZE',
+    summary: 'Memory for the cache, shared by all disks: 256K to 16G (default: 256M, or less where memory is short)',
+  },
   'cache-dir': { value: 'DIR', summary: 'Keep what is read and written on a local disk too, for later mounts' },
   'cache-dir-size': {
     value: 'SIZE',

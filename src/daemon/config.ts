@@ -1,3 +1,4 @@
+import type { CacheSize } from '../cache/size.js';
 import type { FileAccess } from '../fs/disk-file.js';
 import type { ImageArgument } from '../fs/image-argument.js';
 import type { ImageFormat } from '../storage/qemu/formats.js';
@@ -18,10 +19,9 @@ export interface PairConfig {
 }
 
 /** Everything that a mount needs to know. It crosses process boundaries as JSON, and its paths are absolute. */
-export interface MountConfig {
+export interface MountConfig extends CacheSize {
   readonly images: readonly ImageArgument[];
   readonly mountpoint: string;
-  readonly cacheBytes: number;
   readonly cacheDir?: CacheDirectory;
   /** Node hints at start, as `sd` flags. */
   readonly hints: number;

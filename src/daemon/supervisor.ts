@@ -112,6 +112,11 @@ export class Supervisor {
     return this.lazyLog.logger;
   }
 
+  private warn(line: string): void {
+    this.log.warn(line);
+    this.onNews({ type: 'notice', line });
+  }
+
   private async setUp(): Promise<void> {
     const { config } = this;
     // Here, so that every thread of every server and helper inherits it.
@@ -120,16 +125,14 @@ export class Supervisor {
     const changed = await keepOutOfMount(config);
     if (this.early?.isOutdated) this.discardEarlyServer();
     if (changed.length > 0) this.log.info(`ignoring what lies under the mountpoint in ${changed.join(', ')}`);
+    if (config.cacheNotice) this.warn(config.cacheNotice);
     if (config.safeStore) {
       const first = config.images[0].path;
       const names = {
         firstLocation: first.startsWith('/') ? resolveMountpoint(first) : first,
         mountpoint: config.mountpoint,
       };
-      this.store = createSafeStore(placesFor(config.stateDir), config.cacheBytes, names, (line) => {
-        this.log.warn(line);
-        this.onNews({ type: 'notice', line });
-      });
+      this.store = createSafeStore(placesFor(config.stateDir), config.cacheBytes, names, (line) => this.warn(line));
     }
     await this.mountAfresh();
   }

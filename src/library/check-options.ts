@@ -1,9 +1,10 @@
 import { resolve } from 'node:path';
+import { chooseCacheSize } from '../cache/size.js';
 import { checkPairOptions } from '../mirror/library.js';
 import { SdbcError } from '../os/errors.js';
 import { defaultStateDir } from '../os/state-dir.js';
 import type { CacheDirectory } from '../recovery/options.js';
-import { DEFAULT_CACHE_BYTES, MAX_CACHE_BYTES, MIN_CACHE_BYTES } from '../sd/limits.js';
+import { MAX_CACHE_BYTES, MIN_CACHE_BYTES } from '../sd/limits.js';
 import { checkModule } from '../sd/sd.js';
 import { CACHE_DIR_SIZES } from '../storage/cache-dir/bound.js';
 import type { SdOptions } from './options.js';
@@ -33,14 +34,14 @@ function checkCacheDir({ cacheDir, cacheDirBytes, writeLog, exclusive, pair }: S
 /** Fills in the defaults. */
 export function checkOptions(options: SdOptions): CheckedOptions {
   const {
-    cacheBytes = DEFAULT_CACHE_BYTES,
+    cacheBytes: wantedBytes,
     safeStore = true,
     stateDir = defaultStateDir(),
     onNotice = () => {},
     pair,
   } = options;
-  if (!(cacheBytes >= MIN_CACHE_BYTES && cacheBytes <= MAX_CACHE_BYTES)) {
-    throw new SdbcError('EINVAL', `cacheBytes is from ${MIN_CACHE_BYTES} to ${MAX_CACHE_BYTES}, not ${cacheBytes}`);
+  if (wantedBytes !== undefined && !(wantedBytes >= MIN_CACHE_BYTES && wantedBytes <= MAX_CACHE_BYTES)) {
+    throw new SdbcError('EINVAL', `cacheBytes is from ${MIN_CACHE_BYTES} to ${MAX_CACHE_BYTES}, not ${wantedBytes}`);
   }
   const module = checkModule(options.module ?? 'cache');
   const { staleData = 'refuse' } = options;
@@ -49,5 +50,7 @@ export function checkOptions(options: SdOptions): CheckedOptions {
   }
   if (pair) checkPairOptions(pair);
   const cacheDir = checkCacheDir(options);
+  const { cacheBytes, cacheNotice } = chooseCacheSize(wantedBytes);
+  if (cacheNotice) onNotice(cacheNotice);
   return { cacheBytes, cacheDir, module, safeStore, stateDir: resolve(stateDir), staleData, onNotice, pair };
 }

@@ -4,7 +4,7 @@ import type { UrlLike } from '../os/portable-types.js';
 import type { CustomDisk, ModuleName, OpenOptions } from '../sd/interface.js';
 
 export interface SdOptions {
-  /** From 256 KiB to 16 GiB. The default is 256 MiB. */
+  /** From 256 KiB to 16 GiB. The default is 256 MiB, or less in a small machine or cgroup. */
   readonly cacheBytes?: number;
   /** A directory on a local disk that keeps what is read and written, for later runs. */
   readonly cacheDir?: string;
