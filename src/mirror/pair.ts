@@ -151,6 +151,10 @@ export class Pair implements Ownership, PairContext, MonitorListener {
     return this.cache.recovery.saveReplica(image, data, tag);
   }
 
+  abandon(disk: Disk, isStillVoid: () => boolean): Promise<void> {
+    return this.cache.sd.descriptors.abandon(disk, isStillVoid);
+  }
+
   warn(message: string): void {
     if (this.warnings.has(message)) return;
     if (this.warnings.size < MAX_REMEMBERED_WARNINGS) this.warnings.add(message);
@@ -192,7 +196,10 @@ export class Pair implements Ownership, PairContext, MonitorListener {
 
   onTick(): void {
     const disks = [...this.disks.values()];
-    for (const shared of disks) void shared.review();
+    for (const shared of disks) {
+      shared.stepDownIfDeposed().catch((error) => this.warn(messageOf(error)));
+      void shared.review();
+    }
     for (const shared of [...this.closed]) void this.freeIfVoid(shared);
     this.noteState();
     if (this.leaving || !(this.link || this.monitor.peerIsDown)) return;

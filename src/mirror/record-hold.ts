@@ -109,12 +109,24 @@ export class RecordHold {
     return this.change({ holder: null });
   }
 
-  private async change(fields: Partial<GenerationRecord>): Promise<void> {
-    this.record = await this.file.update((found) => {
-      if (found?.holdId === this.record.holdId) return { ...found, ...fields };
+  /** Under the record's lock, so that no cache can answer. */
+  expectKept(): Promise<void> {
+    return this.change(undefined);
+  }
+
+  /** The record, if another node has taken it and has written what the disk lacked, so that `entry`'s data is void. */
+  async successor(entry: Entry): Promise<GenerationRecord | undefined> {
+    const found = await this.file.read();
+    return found && found.holdId !== this.record.holdId && isSuperseded(entry, found) ? found : undefined;
+  }
+
+  private async change(fields: Partial<GenerationRecord> | undefined): Promise<void> {
+    const changed = await this.file.update((found) => {
+      if (found?.holdId === this.record.holdId) return fields ? { ...found, ...fields } : found;
       const what = `the generation record ${quote(this.file.path)} has been removed, or taken over by another node`;
       throw new SdbcError('EIO', `${what}; detach the disk here`);
     });
+    if (fields) this.record = changed;
   }
 }
 

@@ -12,7 +12,7 @@ import { crc32 } from 'node:zlib';
 import { loadCrypto } from '../os/crypto.js';
 import { codeOf, describeErrno, quote, SdbcError } from '../os/errors.js';
 import { syncFully } from '../os/image-file.js';
-import { tryLockFile } from '../os/lock.js';
+import { tryLockFarFile } from '../os/lock.js';
 import type { StorageInfo } from '../storage/storage.js';
 
 const RECORD_VERSION = 1;
@@ -136,14 +136,11 @@ class DiskRecordFile implements RecordFile {
   }
 
   private async lock({ fd }: FileHandle): Promise<void> {
-    try {
-      for (let waitedMs = 0; waitedMs < LOCK_PATIENCE_MS; waitedMs += LOCK_RETRY_MS) {
-        if (tryLockFile(fd)) return;
-        await sleep(LOCK_RETRY_MS);
-      }
-    } catch {
-      this.hasLocks = false;
-      return;
+    for (let waitedMs = 0; waitedMs < LOCK_PATIENCE_MS; waitedMs += LOCK_RETRY_MS) {
+      const outcome = await tryLockFarFile(fd);
+      if (outcome === 'no locks') this.hasLocks = false;
+      if (outcome !== 'busy') return;
+      await sleep(LOCK_RETRY_MS);
     }
     throw new SdbcError('EAGAIN', `the generation record ${quote(this.path)} stays locked; check the other node`);
   }

@@ -6,6 +6,7 @@ import type { RecordedZero } from '../sd/blocks.js';
 import type { Disk } from '../sd/disk.js';
 import type { Reflector } from '../sd/disk-io.js';
 import type { Link } from './link.js';
+import type { GenerationRecord } from './record.js';
 import type { RecordHold } from './record-hold.js';
 
 export class Reflection implements Reflector {
@@ -68,6 +69,11 @@ export class Reflection implements Reflector {
     await this.settle().catch((error) => {
       if (!failing() && !this.ended) throw error;
     });
+  }
+
+  /** The record, if another node has taken over. A peer that holds this node's replica has not. */
+  async successor(): Promise<GenerationRecord | undefined> {
+    return this.link && !this.settling ? undefined : this.hold.successor(this.entry);
   }
 
   async isMirrored(): Promise<boolean> {

@@ -4,6 +4,7 @@ import { messageOf, quote, SdbcError } from '../os/errors.js';
 import { bytesOf, NO_DATA } from '../recovery/replay.js';
 import type { DirtyData } from '../sd/blocks.js';
 import type { Disk } from '../sd/disk.js';
+import { formatOfIdentity } from '../storage/qemu/formats.js';
 import type { Announced } from './frames.js';
 import type { Link } from './link.js';
 import type { GenerationRecord, RecordFile } from './record.js';
@@ -11,6 +12,8 @@ import { Reflection } from './reflection.js';
 import { PeerImage } from './peer-image.js';
 import type { Replica, Replicas } from './replicas.js';
 import { isSuperseded, NotOurs, RecordHold } from './record-hold.js';
+
+const LOOK_INTERVAL_MS = 1000;
 
 /** What a disk needs of its pair. */
 export interface PairContext {
@@ -23,6 +26,8 @@ export interface PairContext {
   forgetSuperseded(disk: Disk, record: GenerationRecord): void;
   /** Durably. Returns the file's path. */
   saveReplica(image: DiskIdentity, data: DirtyData, tag: (entry: Entry) => void): string;
+  /** As Descriptors'. */
+  abandon(disk: Disk, isStillVoid: () => boolean): Promise<void>;
   warn(message: string): void;
 }
 
@@ -38,6 +43,11 @@ export class SharedDisk {
   recovering = false;
   fencedHoldId: number | undefined;
   private lockedOutHoldId: number | undefined;
+  /** From finding that the peer has taken over until the disk is detached here. */
+  private isDeposed = false;
+  private nextLookMs = 0;
+  /** Whether this node's last attach ended a hold of the peer's, which may not know it yet. */
+  private hasDeposed = false;
 
   constructor(
     readonly name: string,
@@ -67,6 +77,26 @@ export class SharedDisk {
     return this.reflection?.review().catch((error) => this.pair.warn(messageOf(error))) ?? Promise.resolve();
   }
 
+  /** An owner that was cut off for longer than its lock's lease may have been taken for dead. It then lets go. */
+  async stepDownIfDeposed(): Promise<void> {
+    const { disk, pair, reflection } = this;
+    const { clock } = disk.node;
+    if (!reflection || clock.nowMs() < this.nextLookMs) return;
+    this.nextLookMs = Infinity;
+    try {
+      // A record that cannot be read is reported when it is to be written.
+      const record = await reflection.successor().catch(() => undefined);
+      if (!record || reflection !== this.reflection) return;
+      this.isDeposed = true;
+      disk.fail(new SdbcError('ESTALE', `${disk.label} has been taken over by the peer`));
+      pair.warn(`the peer has taken ${disk.label} over, with every acknowledged write; this node lets go of it`);
+      await pair.abandon(disk, () => reflection === this.reflection);
+      disk.ownedByPeer = record.holder !== null && !disk.io;
+    } finally {
+      this.nextLookMs = clock.nowMs() + LOOK_INTERVAL_MS;
+    }
+  }
+
   linkLost(): void {
     this.theirs = undefined;
   }
@@ -77,8 +107,10 @@ export class SharedDisk {
     this.theirs = theirs;
     // It has let go on purpose, and the disk is now whoever's attaches it.
     if (before?.owned && !theirs?.owned) this.disk.ownedByPeer = false;
+    // Its claim, which the record did not bear out, may have been that of an owner that had yet to step down.
+    if (theirs && !theirs.owned && this.seesAnotherRecord && this.reflection) void this.conclude(true);
     if (theirs && theirs.id !== this.id) this.warnOfDifferentImage();
-    if (!theirs?.owned || theirs.id !== this.id) return;
+    if (!theirs?.owned || theirs.id !== this.id || (this.reflection && this.hasDeposed)) return;
 
     const record = await this.file.read();
     if (record) await this.peerImage.note(record);
@@ -111,6 +143,7 @@ export class SharedDisk {
         new NotOurs(`${this.disk.label} belongs to node ${quote(holder)}; detach it there first`, record.holdId),
       );
     if (this.peerSaysItOwns) throw refusal();
+    if (this.fencedHoldId !== record.holdId) this.refuseIfLockProvesNothing(holder, record.holdId);
     return { despiteLock: this.fencedHoldId === record.holdId, whenLocked: refusal };
   }
 
@@ -129,6 +162,7 @@ export class SharedDisk {
     });
     this.id = hold.record.id;
     this.peerImage.follow(hold.former, hold.record);
+    this.hasDeposed = hold.former.holder !== null && hold.former.holder !== pair.node;
     this.recovering = true;
     return this.ownedDiskFor(hold);
   }
@@ -140,6 +174,7 @@ export class SharedDisk {
     let replica = held?.generation === generation && dirtyAt !== null ? held : void held?.free();
     let renewed = false;
     let isClean = true;
+    let isLost = false;
     const reported = (work: Promise<void>): Promise<void> => work.catch((error) => pair.warn(messageOf(error)));
     const data = replica?.data();
     return {
@@ -163,10 +198,11 @@ export class SharedDisk {
         this.peerImage.forget();
         hold.tag(entry);
         disk.reflector = this.reflection = new Reflection(disk, hold, entry, renewed, () => this.linkToReflectOver());
-        disk.ownedByPeer = this.recovering = this.seesAnotherRecord = false;
+        disk.ownedByPeer = this.recovering = this.seesAnotherRecord = this.isDeposed = false;
         void pair.announce();
         void this.review();
       },
+      expectStillOurs: () => hold.expectKept(),
       isMirrored: async () => (await this.reflection?.isMirrored()) === true,
       leaveDirty: () => {
         isClean = false;
@@ -179,10 +215,11 @@ export class SharedDisk {
         this.recovering = false;
         if (!reflection) return;
         await reflection.end();
-        if (isClean) await reported(hold.renew());
+        isLost = this.isDeposed;
+        if (isClean && !isLost) await reported(hold.renew());
         await pair.announce();
       },
-      release: () => reported(hold.release()),
+      release: async () => (isLost ? undefined : reported(hold.release())),
     };
   }
 
@@ -205,6 +242,14 @@ export class SharedDisk {
     // With a link the replica may still change, and a copy of it would pass for current.
     if (pair.link || replica?.generation !== record.generation || record.dirtyAt === null) throw refusal;
     throw new SdbcError(refusal.code, `${refusal.message}; the peer's writes ${this.save(replica)}`);
+  }
+
+  /** qemu writes through a descriptor of its own, which NFS goes on serving when the lock has lapsed. */
+  private refuseIfLockProvesNothing(holder: string, holdId: number): void {
+    const { info, label } = this.disk;
+    if (!info.hasLeasedLocks || formatOfIdentity(info.identity) === 'raw') return;
+    const cause = `node ${quote(holder)} may still write ${label}: on NFS, a lost lock stops only the writes to a raw image`;
+    throw this.refuse(new NotOurs(`${cause}; detach it there, start that node again, or give --fence-command`, holdId));
   }
 
   /** A replica that cannot be written may be the only copy, and must outlive this server. Says where it is. */

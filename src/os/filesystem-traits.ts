@@ -15,6 +15,8 @@ const LOCAL_MEMORY_MS = 1000;
 export interface FilesystemTraits {
   readonly isLocal: boolean;
   readonly renumbersInodes: boolean;
+  /** Such as `nfs4`; absent if the mount table does not tell. */
+  readonly type?: string;
   /** The file's name apart from where its filesystem is mounted, as far as the mount table tells. */
   readonly place: string;
 }
@@ -28,7 +30,7 @@ export function traitsOf(realPath: string, dev: bigint): FilesystemTraits {
   if (!mount) return { isLocal: false, renumbersInodes: false, place: realPath };
   const { type, source, root = '/', mountpoint } = mount;
   const path = TELLING_SOURCE.test(source) ? join(source, root, relative(mountpoint, realPath)) : realPath;
-  return { isLocal: LOCAL.test(type), renumbersInodes: RENUMBERING.test(type), place: `${type} ${path}` };
+  return { type, isLocal: LOCAL.test(type), renumbersInodes: RENUMBERING.test(type), place: `${type} ${path}` };
 }
 
 export const recentMounts = briefly(listMounts);

@@ -6,7 +6,7 @@ import { promisify } from 'node:util';
 import { isAtHand } from './at-hand.js';
 import { codeOf, type ErrnoCode } from './errors.js';
 import { lastError, lazyFunction } from './libc.js';
-import { fcntl } from './pooled-call.js';
+import { fcntl, pooledFunction } from './pooled-call.js';
 
 /** The fcntl commands, the lock types, and the layout of `struct flock`. */
 const OFD =
@@ -27,6 +27,7 @@ const HELD_BY_ANOTHER: ErrnoCode[] = ['EAGAIN', 'EACCES'];
 const NO_LOCKS_HERE: ErrnoCode[] = ['ENOLCK', 'ENOTSUP', 'EOPNOTSUPP', 'ENOSYS', 'EINVAL'];
 
 const flock = lazyFunction<[number, number]>('int flock(int, int)');
+const pooledFlock = pooledFunction<[number, number]>('flock', 'int', ['int', 'int']);
 /** Linux only, where a variadic argument is passed like any other. */
 const fcntlNow = lazyFunction<[number, number, Buffer]>('int fcntl(int, int, void *)');
 
@@ -36,6 +37,18 @@ export function tryLockFile(fd: number, isShared = false): boolean {
   const error = lastError('locking a file');
   if (error.code === 'EAGAIN') return false;
   throw error;
+}
+
+/** As `tryLockFile`, for a file whose filesystem may have to ask a server. */
+export async function tryLockFarFile(fd: number): Promise<'locked' | 'busy' | 'no locks'> {
+  try {
+    await pooledFlock(fd, LOCK_EXCLUSIVE_NOW);
+    return 'locked';
+  } catch (error) {
+    if (HELD_BY_ANOTHER.includes(codeOf(error))) return 'busy';
+    if (NO_LOCKS_HERE.includes(codeOf(error))) return 'no locks';
+    throw error;
+  }
 }
 
 /** Returns the lock type that the kernel left in the structure. A local file's locks never wait for storage. */

@@ -30,7 +30,6 @@ export type { RecoveryOptions, Reporter } from './options.js';
 const SAMPLES_PATIENCE_MS = 10_000;
 
 export class Attachment {
-  owned: OwnedDisk | undefined;
   /** A writable disk's own. */
   entry: Entry | undefined;
   /** Those that are to be written, whose data is pinned in the cache, or that have just been saved. */
@@ -49,6 +48,14 @@ export class Attachment {
     this.judge = new Judge(disk, connected.device, options);
     connected.guard.keeper = this.keeper;
     this.leftovers = connected.found.leftovers;
+  }
+
+  get owned(): OwnedDisk | undefined {
+    return this.connected.guard.owned;
+  }
+
+  set owned(owned: OwnedDisk | undefined) {
+    this.connected.guard.owned = owned;
   }
 
   /** As the modules get it. */

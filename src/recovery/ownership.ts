@@ -30,6 +30,8 @@ export interface OwnedDisk {
   caughtUp(): Promise<void>;
   /** The module has the disk, and `entry` is its own. */
   begin(entry: Entry): void;
+  /** At any time: rejects if another node has taken the disk. */
+  expectStillOurs?(): Promise<void>;
   /** Whether the peer holds all of the disk's dirty data. */
   isMirrored(): Promise<boolean>;
   /** The dirty data is about to leave this cache without having reached the disk. */

@@ -111,6 +111,15 @@ export class Descriptors {
     }
   }
 
+  /** Detaches a disk without writing to it, if its dirty data is still void once the calls under way have ended. */
+  abandon(disk: Disk, isStillVoid: () => boolean): Promise<void> {
+    return disk.locks.holding(0, Infinity, async () => {
+      if (!disk.io || !isStillVoid()) return;
+      await this.letGo(disk);
+      disk.lastingFailure = undefined;
+    });
+  }
+
   setModule(name: ModuleName): Promise<void> {
     const change = (): Promise<void> => this.switchModule(name);
     return (this.switching = this.switching.then(change, change));

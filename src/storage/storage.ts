@@ -17,6 +17,8 @@ export interface StorageInfo {
   readonly mode: number;
   /** Whether its lock shows to every machine that can reach it. */
   readonly hasLocks: boolean;
+  /** Whether a machine that is only cut off loses its lock after a while. */
+  readonly hasLeasedLocks?: boolean;
   /** Absent where the storage keeps no time of its last change. */
   readonly modifiedMs?: number;
   /** Whether that time may be coarse, late, or from another machine's clock. */
@@ -41,6 +43,8 @@ export type BlockReader = (block: number, into: Uint8Array) => Promise<void>;
 export interface ImageGuard {
   /** After the image has been opened anew: what shows that it is another or has been written, in words, or nothing. */
   changeSeenBy(read: BlockReader): Promise<string | undefined>;
+  /** After a lock that may have lapsed has been taken anew: rejects if another node has had the disk meanwhile. */
+  expectStillOurs?(): Promise<void>;
   /** After a sign of a write that was not ours: whether the content as a whole is another now. */
   isOverwritten(read: BlockReader): Promise<boolean>;
   /** The image has shrunk or been replaced. The disk stays failed until it is detached. */

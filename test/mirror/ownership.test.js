@@ -1,13 +1,16 @@
 import { copyFileSync, readFileSync, renameSync } from 'node:fs';
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { SharedDisk } from '../../dist/mirror/shared-disk.js';
 import { recordFileFor } from '../../dist/mirror/record.js';
 import { RecordHold } from '../../dist/mirror/record-hold.js';
 import { holdImageLock } from '../../dist/os/lock.js';
+import { identityIn } from '../../dist/storage/qemu/formats.js';
 import { NEW, OLD, PATCH, PATCH_AT, restartServer, writePinned, writeUnflushed } from '../crash/rig.js';
-import { expectContent, expectErrno, writeAt } from '../support/bytes.js';
-import { expectRefusal } from '../support/run.js';
+import { expectContent, expectErrno, patched, writeAt } from '../support/bytes.js';
+import { expectRefusal, waitFor } from '../support/run.js';
 import { sandbox } from '../support/sandbox.js';
-import { mirroring, NEWER, runningPair, startBoth, twoNodes } from './rig.js';
+import { sshfs } from '../hba/far.js';
+import { mirroring, NEWER, recordOf, runningPair, startBoth, twoNodes } from './rig.js';
 
 test('detach and attach hand a disk over, with pinned data and a failing disk too', async () => {
   const { box, a, b } = await runningPair();
@@ -159,6 +162,67 @@ test('a server that is restarted after a fence does not trust the lock that was 
   await mirroring(a, b);
   await b.owns();
   await expectContent(box.path('disk.img'), NEWER);
+});
+
+test('an owner that was taken for dead drops its outdated data, and stands by', async () => {
+  const { box, a, b } = await runningPair({ 'fence-command': 'true' });
+  await writePinned(a.mount);
+  const thaw = a.freeze();
+  await b.owns();
+  await writeAt(b.disk(), 0, NEWER);
+  thaw();
+  await a.standsBy();
+  await a.logs(/the peer has taken .* over/);
+  await a.mount.set('dev/disk.img/faults', 'none');
+  await waitFor('mirroring to resume', () => recordOf(box).dirtyAt?.includes(`at ${b.listen}`));
+  await writeUnflushed(b.mount);
+  await b.die();
+  await a.owns();
+  await expectContent(box.path('disk.img'), patched(NEWER, PATCH, PATCH_AT));
+  expect(a.log + b.log).not.toMatch(/different image/);
+});
+
+test('an owner that has had to lock its image anew writes only if the record is still its own', async () => {
+  const { box, a } = await twoNodes();
+  const link = await sshfs(box, '-o', 'reconnect');
+  const image = box.image('far/disk.img', OLD);
+  await a.start({}, ['near/disk.img']);
+  await writeAt(a.disk(), 0, OLD);
+
+  // NFS stops only those descriptors of a client that was away which had a lock.
+  const descriptors = await box.sh('find "/proc/$1/fd" -lname "*/near/disk.img" -perm -u+w', a.mount.pid);
+  const isLocked = (path) => /^lock:/m.test(readFileSync(path.replace('/fd/', '/fdinfo/'), 'utf8'));
+  expect(descriptors.trim().split('\n').map(isLocked)).toEqual([true, true]);
+
+  await link.disconnect();
+  const record = recordFileFor({ location: image, hasLocks: true }, {});
+  const { holdId } = await record.read();
+  await record.update((found) => ({ ...found, holdId: holdId + 1 }));
+  const sector = NEWER.subarray(0, 512);
+  await expectErrno(writeAt(a.disk(), 0, sector), 'EIO');
+  await expectContent(image, OLD);
+
+  await record.update((found) => ({ ...found, holdId }));
+  await a.owns();
+  await expectContent(image, patched(OLD, sector, 0));
+});
+
+test.each([
+  ['raw', 'handle:1', false],
+  ['qcow2', identityIn('qcow2', 'handle:1'), true],
+])('a %s image whose lock is a lease: whether a takeover needs a fence', async (_, identity, needsFence) => {
+  const info = { location: sandbox().path('disk.img'), identity, hasLocks: true, hasLeasedLocks: true };
+  const disk = { label: 'the disk', info, storage: {} };
+  const file = recordFileFor(info, {});
+  const { id, holdId } = (await RecordHold.take(file, disk, { node: 'a', entries: [] })).record;
+  const shared = new SharedDisk('disk.img', disk, file, id, { node: 'b' });
+  const refusal = await shared.lockPolicy().then(
+    () => undefined,
+    (error) => error,
+  );
+  expect(refusal?.holdId).toBe(needsFence ? holdId : undefined);
+  shared.fencedHoldId = holdId;
+  expect(await shared.lockPolicy()).toMatchObject({ despiteLock: true });
 });
 
 test('a lock or a fence proves nothing against a node that has taken the disk since', async () => {

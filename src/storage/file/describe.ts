@@ -6,6 +6,7 @@ import { loadCrypto } from '../../os/crypto.js';
 import { quote, SdbcError } from '../../os/errors.js';
 import { fileHandleOf } from '../../os/file-handle.js';
 import { traitsOf, type FilesystemTraits } from '../../os/filesystem-traits.js';
+import { refreshAttributes } from '../../os/fresh-attributes.js';
 import { explain } from '../errors.js';
 import { areTwins, withoutFormat, type ImageName } from '../identity.js';
 import type { StorageInfo } from '../storage.js';
@@ -68,10 +69,16 @@ export async function describeImage(path: string, { readOnly }: { readOnly: bool
 
 /** As a raw image. */
 export async function describeFile(path: string, readOnly: boolean): Promise<StorageInfo> {
-  const { kind, key, realPath, sizeBytes, uid, gid, mode, stats } = await describeImage(path, { readOnly });
+  let image = await describeImage(path, { readOnly });
+  const traits = image.kind === 'file' ? traitsOf(image.realPath, image.stats.dev) : undefined;
+  // For up to a minute, an NFS client's stat shows the size and the time from before another client's writes.
+  if (traits?.type?.startsWith('nfs')) {
+    await refreshAttributes(image.realPath);
+    image = await describeImage(path, { readOnly });
+  }
+  const { kind, key, realPath, sizeBytes, uid, gid, mode, stats } = image;
   const common = { location: realPath, sizeBytes, uid, gid, mode, hasLocks: kind === 'file' };
-  if (kind !== 'file') return { ...common, identity: await deviceIdentity(key, realPath) };
-  const traits = traitsOf(realPath, stats.dev);
+  if (kind !== 'file' || !traits) return { ...common, identity: await deviceIdentity(key, realPath) };
   return {
     ...common,
     identity: await identityOf(realPath, stats, traits),
@@ -79,6 +86,7 @@ export async function describeFile(path: string, readOnly: boolean): Promise<Sto
     modifiedMs: Number(stats.mtimeNs) / 1e6,
     // Inodes with no room for a time of birth have none for fractions of a second either.
     hasLooseTimes: !traits.isLocal || !stats.birthtimeNs,
+    ...(traits.type === 'nfs4' && { hasLeasedLocks: true }),
   };
 }
 

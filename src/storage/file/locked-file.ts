@@ -58,9 +58,19 @@ export class LockedFile {
     if (!(await lockImage(this.handle.fd, readOnly, true))) throw inUse(this.realPath);
   }
 
-  /** Another descriptor, without the lock. */
-  openAgain(flags: number): Promise<FileHandle> {
-    return openSame(this.info, this.isLocal, flags);
+  /**
+   * Another descriptor to write through. Once a client's lease has run out, NFS refuses the I/O of those descriptors that
+   * had a lock, and lets that of any other land on the next owner's data. So this one takes the lock too.
+   */
+  async openAgain(flags: number): Promise<FileHandle> {
+    const handle = await openSame(this.info, this.isLocal, flags);
+    try {
+      if (this.isLocal || (await lockImage(handle.fd, false, false))) return handle;
+      throw inUse(this.realPath);
+    } catch (error) {
+      await handle.close().catch(() => {});
+      throw error;
+    }
   }
 
   /** Where it is now, or else where it was last seen. */

@@ -111,6 +111,7 @@ function reopening(firstFile: LockedFile, first: Medium, options: OpenOptions): 
       await closeOld();
       await lockShare?.release();
       await fresh.expectNoOthers(readOnly);
+      await guard?.expectStillOurs?.();
     } catch (error) {
       await fresh.handle.close().catch(() => {});
       throw error;
