@@ -5,6 +5,8 @@ import { comesTrue, isRunning, waitFor } from './run.js';
 
 /** The mountpoints below a directory, innermost first, in the mount namespace of a process. */
 export function mountsUnder(directory, pid = 'self') {
+  // Elsewhere, only tests that mount nothing are run.
+  if (process.platform !== 'linux') return [];
   return readFileSync(`/proc/${pid}/mounts`, 'utf8')
     .split('\n')
     .filter(Boolean)

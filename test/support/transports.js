@@ -10,7 +10,8 @@ const node22 = execFileSync('flock', [installer, process.execPath, installer], {
 /** Each way of serving a mount. `sparseCalls` says whether it passes on fallocate and lseek. */
 export const transports = [
   { name: 'kernel', transport: 'kernel', sparseCalls: true },
-  { name: 'fuse-native', transport: 'fuse-native', sparseCalls: false },
+  // From Node.js 22 on, fuse-napi serves this one too.
+  { name: 'fuse-native', transport: 'fuse-native', sparseCalls: parseInt(process.versions.node) >= 22 },
   { name: 'fuse-napi', transport: 'fuse-native', sparseCalls: true, node: node22 },
 ].map((entry) => ({ ...entry, mountOptions: ['--transport', entry.transport] }));
 
