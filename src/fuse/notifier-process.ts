@@ -30,11 +30,18 @@ const CHECKS_TO_BE_SURE = 3;
 const MAX_REQUEST_BYTES = 2 << 20;
 
 const lastByQueue = new Map<string, Promise<void>>();
+const lastCloseByPath = new Map<string, Promise<void>>();
 let unfinished = 0;
 
 async function call({ base64, open: file }: Call): Promise<void> {
   if (base64) await promisify(write)(DEVICE_FD, Buffer.from(base64, 'base64'));
-  if (file) await promisify(close)(await promisify(open)(file.path, file.flags));
+  if (file) closeLater(file.path, await promisify(open)(file.path, file.flags));
+}
+
+/** Older kernels close under the file's lock, which a write that waits for this drop holds. A file's closes share a thread. */
+function closeLater(path: string, fd: number): void {
+  const closeNow = (): Promise<void> => new Promise((resolve) => close(fd, () => resolve()));
+  lastCloseByPath.set(path, (lastCloseByPath.get(path) ?? Promise.resolve()).then(closeNow));
 }
 
 async function carryOut(order: Order, previous?: Promise<void>): Promise<void> {
