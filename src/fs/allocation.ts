@@ -5,9 +5,13 @@ import { FBA_BYTES } from '../scsi/block-device.js';
 import { BLOCK_BYTES, type FbaRange } from '../sd/blocks.js';
 import type { Disk } from '../sd/disk.js';
 import { endOf, fbasIn, unionOf } from '../sd/ranges.js';
+import { isRemote } from '../storage/kinds.js';
+import { imagePathOf } from '../storage/overlay/overlay.js';
 
 /** Whatever follows this many runs of data and holes counts as data. */
 const MAX_RUNS = 1024;
+/** And what follows this much data on a server, since a format's tables for it are fetched just for this. */
+const MAX_REMOTE_DATA_FBAS = 2 ** 33 / FBA_BYTES;
 
 export class Allocation {
   private measuredBytes = Infinity;
@@ -74,9 +78,11 @@ export class Allocation {
   private async holesOfImage(): Promise<FbaRange[]> {
     const { disk } = this;
     const holes: FbaRange[] = [];
-    for (let fba = 0, runs = 0; fba < disk.sizeFbas && runs < MAX_RUNS; runs++) {
+    let dataFbasLeft = isRemote(imagePathOf(disk.storage)) ? MAX_REMOTE_DATA_FBAS : Infinity;
+    for (let fba = 0, runs = 0; fba < disk.sizeFbas && runs < MAX_RUNS && dataFbasLeft > 0; runs++) {
       const { mapped, lengthFbas } = await disk.attachedDevice().extentAt(fba);
-      if (!mapped) holes.push({ fba, lengthFbas });
+      if (mapped) dataFbasLeft -= lengthFbas;
+      else holes.push({ fba, lengthFbas });
       fba += lengthFbas;
     }
     return holes;
