@@ -1,19 +1,16 @@
-import { sleep, waitAtMost } from '../os/clock.js';
-import { codeOf, quote, SdbcError, toSdbcError } from '../os/errors.js';
+import { sleep } from '../os/clock.js';
+import { codeOf, SdbcError, toSdbcError } from '../os/errors.js';
 import type { BlockDevice } from '../scsi/block-device.js';
 import type { Disk } from '../sd/disk.js';
-import { hasTwinAt } from '../storage/file/describe.js';
 import type { StorageInfo } from '../storage/storage.js';
 import type { Ownership } from './ownership.js';
 import { WitnessGuard } from './guard.js';
-import type { LeftoverSearch, SoughtImage } from './search.js';
+import type { LeftoverSearch } from './search.js';
+import { type Search, searchWithoutTwins } from './twins.js';
 
 /** An owner that was unmounted from outside a moment ago may not know it yet. */
 const BUSY_GRACE_MS = 600;
 const BUSY_RETRY_MS = 50;
-const TWIN_PATIENCE_MS = 10_000;
-
-type Search = (image: SoughtImage) => LeftoverSearch;
 
 export interface Connected {
   /** From before connecting, which may itself touch the image. */
@@ -50,7 +47,7 @@ export async function connectWhenFree(
       if (device) await checkBase();
       // On overlayfs, opening a file to write makes it another. And it may have been replaced just then.
       const isAsDescribed = !device || (await disk.storage.describe()).identity === info.identity;
-      if (isAsDescribed) found = await searchWithoutTwins(disk, info, search);
+      if (isAsDescribed) found = await searchWithoutTwins(info, search, clock);
       else if (hasChanged) throw new SdbcError('EAGAIN', `${disk.label} keeps being replaced; try again`);
     } catch (error) {
       if (device) await disconnect(disk, device);
@@ -67,23 +64,6 @@ export async function connectWhenFree(
     if (whenLocked) throw whenLocked();
     if (found.owner !== 'closing' && clock.nowMs() >= deadlineMs) throw busy;
   }
-}
-
-/** A snapshot's copy has its original's identity. Data for the one is not for the other, while both are there. */
-async function searchWithoutTwins(disk: Disk, info: StorageInfo, search: Search): Promise<LeftoverSearch> {
-  const found = search(info);
-  if (found.otherLocations.length === 0) return found;
-  for (const leftover of found.leftovers) leftover.close();
-  const twins: string[] = [];
-  for (const location of found.otherLocations) {
-    const isTwin = await waitAtMost(disk.node.clock, TWIN_PATIENCE_MS, hasTwinAt(location, info));
-    if (isTwin === undefined) {
-      const doubt = `${disk.label} may be a copy of ${quote(location)}, which does not answer`;
-      throw new SdbcError('EAGAIN', `${doubt}; mend or unmount its filesystem`);
-    }
-    if (isTwin) twins.push(location);
-  }
-  return search({ ...info, twins });
 }
 
 export async function disconnect(disk: Disk, device: BlockDevice, whileLocked?: () => Promise<void>): Promise<void> {

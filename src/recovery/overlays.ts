@@ -1,5 +1,6 @@
 // What dead mounts have left around overlays: data of a base, which an overlay would hide, and snapshots, which are void.
 import type { Places } from '../cache/store/place.js';
+import type { Clock } from '../os/clock.js';
 import { quote, SdbcError, shellWord } from '../os/errors.js';
 import { systemFiles } from '../os/local-files.js';
 import { hasTwinAt } from '../storage/file/describe.js';
@@ -9,6 +10,7 @@ import { LogPlaces } from './layers/write-log/places.js';
 import type { Leftover } from './leftover.js';
 import type { RecoveryOptions } from './options.js';
 import { searchStores } from './search.js';
+import { type Search, searchWithoutTwins } from './twins.js';
 
 export function hasData({ store, cd }: Leftover): boolean {
   const { pages, zeros, damaged } = store.survey(cd);
@@ -16,21 +18,22 @@ export function hasData({ store, cd }: Leftover): boolean {
 }
 
 /** EBUSY if a living mount writes it, which storage without locks shows in no other way. */
-export async function expectBaseAtRest(base: StorageInfo, options: RecoveryOptions): Promise<void> {
+export async function expectBaseAtRest(base: StorageInfo, options: RecoveryOptions, clock: Clock): Promise<void> {
   if (base.isImmutable) return;
   const { places, files = systemFiles, cacheDir, reporter, recoverCommand = 'sdbc recover' } = options;
-  const found = searchStores(places, base, undefined, (line) => reporter.notice(line));
-  const left = found.leftovers.filter(hasData).map(({ path, entry }) => ({ path, location: entry.read().location }));
+  const search: Search = (image) => searchStores(places, image, undefined, (line) => reporter.notice(line));
+  const found = await searchWithoutTwins(base, search, clock);
+  const left: { path: string }[] = found.leftovers.filter(hasData);
   for (const leftover of found.leftovers) leftover.close();
   const busy = new SdbcError('EBUSY', `image ${quote(base.location)} is in use by another sdbc; unmount that first`);
   if (found.owner) throw busy;
   const logs = new LogPlaces(files, places.stateDir, cacheDir);
   for (const log of await logs.find(base)) {
+    if (log.location !== base.location && (await hasTwinAt(log.location, base))) continue;
     if (await logs.isInUse(log)) throw busy;
     left.push(log);
   }
-  for (const { path, location } of [...left, ...found.unreadable.map(({ path }) => ({ ...base, path }))]) {
-    if (location !== base.location && (await hasTwinAt(location, base))) continue;
+  for (const { path } of [...left, ...found.unreadable]) {
     const what = `${quote(base.location)} lacks the writes that an earlier mount left in ${quote(path)}`;
     throw new SdbcError('EROFS', `${what}; first run: ${recoverCommand} ${shellWord(base.location)}`);
   }

@@ -49,7 +49,7 @@ export class Recovery implements DirtyDataKeeper {
         disk,
         this.ownership,
         (image) => this.search(image, this.tables),
-        (base) => expectBaseAtRest(base, this.options),
+        (base) => expectBaseAtRest(base, this.options, disk.node.clock),
       ),
     );
     const attachment = new Attachment(disk, connected, this.options);

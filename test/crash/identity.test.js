@@ -164,6 +164,24 @@ test("a snapshot's copy is another image while its original is there", async () 
   await expectRecovered(box, 'far/disk.img', 'far/disk.img');
 });
 
+test("a snapshot's copy takes an overlay while its original is mounted, and while that has data waiting", async () => {
+  const box = crashBox();
+  await box.sh(`truncate -s 8M fs; mkdir far copy; cp disk.img far; mke2fs -q -t ext4 -d far fs; cp fs snapshot
+    mount -o loop fs far; mount -o loop snapshot copy`);
+  async function expectCopyShown() {
+    const copy = await box.mount(...SMALL_CACHE, '--overlay', 'changes.qcow2', 'copy/disk.img', 'other');
+    await expectContent(copy.disk(), OLD);
+    await box.unmount('other');
+  }
+  const original = await mountFaulty(box, '--cache-dir', 'cache', '--write-log', 'far/disk.img', 'mnt');
+  await writeUnflushed(original);
+  await fsync(original.disk());
+  await expectCopyShown();
+  await original.kill();
+  await expectCopyShown();
+  await expectRecovered(box, 'far/disk.img', 'far/disk.img');
+});
+
 test('an image that overlayfs copies up at the mount is recovered', async () => {
   const box = crashBox();
   await box.sh('mkdir lower upper work far; cp disk.img lower');
