@@ -126,6 +126,18 @@ test('the library adopts what qemu-img made, refuses what does not belong, and f
   await expect(sd.attach(await sd.open(box.path('top.qcow2')))).rejects.toThrow(/is an overlay of/);
 });
 
+test('the record is written within one sector, so that a power cut leaves the old header or the new', async () => {
+  const box = sandbox();
+  box.image('disk.img', base);
+  await box.sh('qemu-img create -q -f qcow2 -F raw -b disk.img top.qcow2');
+  const made = readFileSync(box.path('top.qcow2'));
+  await box.mount(...OVERLAID);
+  await box.unmount();
+  const torn = box.image('torn.qcow2', patched(made, readFileSync(box.path('top.qcow2')).subarray(0, 512), 0));
+  expect(await readHeader(torn)).toMatchObject({ backingName: 'disk.img', record: { name: 'disk.img' } });
+  await box.sh('qemu-img compare torn.qcow2 disk.img');
+});
+
 test('version 1 of the record is read', async () => {
   const path = sandbox().image(
     'top',

@@ -7,7 +7,9 @@ import { quote, SdbcError } from '../../os/errors.js';
 import { At, QCOW2_MAGIC, VERSION_2_BYTES } from '../qemu/qcow2-header.js';
 
 export const RECORD_VERSION = 1;
-const Extension = { END: 0, BACKING_FORMAT: 0xe2792aca, RECORD: 0x73646263 } as const;
+const Extension = { END: 0, BACKING_FORMAT: 0xe2792aca, FEATURE_NAMES: 0x6803f857, RECORD: 0x73646263 } as const;
+/** qemu's names of features serve only its error messages, and would fill most of the first sector. */
+const NOT_KEPT: readonly number[] = [Extension.BACKING_FORMAT, Extension.FEATURE_NAMES, Extension.RECORD];
 const MAX_HEADER_BYTES = 65536;
 const MAX_NAME_BYTES = 1023;
 const MAX_TABLE_BYTES = 32 * 2 ** 20;
@@ -92,11 +94,11 @@ export async function isEmpty({ bytes }: OverlayHeader, path: string): Promise<b
   return !table.some(Boolean);
 }
 
-/** The start of the file, with this record and its name. All else stays. */
+/** The start of the file, with this record and its name. Unless that is long it is one sector, which no power cut tears. */
 export function headerWith(header: OverlayHeader, record: BaseRecord, backingFormat: string, path: string): Buffer {
   const extensions = [
     { type: Extension.BACKING_FORMAT, data: Buffer.from(backingFormat) },
-    ...header.extensions.filter(({ type }) => type !== Extension.BACKING_FORMAT && type !== Extension.RECORD),
+    ...header.extensions.filter(({ type }) => !NOT_KEPT.includes(type)),
     { type: Extension.RECORD, data: Buffer.from(JSON.stringify(record)) },
     { type: Extension.END, data: Buffer.of() },
   ].map(({ type, data }) => {
