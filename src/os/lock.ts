@@ -2,6 +2,7 @@
 // permission N that it uses, and on byte 200 + N for each that it denies to others; then it looks for anyone who
 // denies what it uses, or uses what it denies. The locks belong to the open file description, not the process.
 import { close, open } from 'node:fs';
+import { statfs } from 'node:fs/promises';
 import { promisify } from 'node:util';
 import { isAtHand } from './at-hand.js';
 import { codeOf, type ErrnoCode } from './errors.js';
@@ -15,6 +16,8 @@ const OFD =
     : { set: 37, get: 36, shared: 0, exclusive: 1, unlocked: 2, typeAt: 0, startAt: 8, lengthAt: 16 };
 const LOCK_SHARED_NOW = 1 | 4;
 const LOCK_EXCLUSIVE_NOW = 2 | 4;
+
+const NFS_MAGIC = 0x6969;
 
 const USES = 100;
 const DENIES = 200;
@@ -90,6 +93,24 @@ export async function lockImage(
   }
 }
 
+/**
+ * After `lockImage`, through a descriptor that is open for writing. An NFS client with a delegation answers a test by
+ * itself, though other clients hold shared locks. An attempt at an exclusive one does reach the server.
+ */
+export async function isLockUnshared(fd: number): Promise<boolean> {
+  try {
+    for (const byte of [USES + WRITE, DENIES + WRITE]) {
+      await controlByte(fd, OFD.set, OFD.exclusive, byte);
+      await controlByte(fd, OFD.set, OFD.shared, byte);
+    }
+    return true;
+  } catch (error) {
+    if (HELD_BY_ANOTHER.includes(codeOf(error))) return false;
+    if (NO_LOCKS_HERE.includes(codeOf(error))) return true;
+    throw error;
+  }
+}
+
 /** Whether anyone else has `lockImage`'s lock. Rejects on storage that has no locks. */
 export async function isImageInUse(fd: number): Promise<boolean> {
   return (await controlByte(fd, OFD.get, OFD.exclusive, USES + READ)) !== OFD.unlocked;
@@ -102,7 +123,9 @@ export interface HeldLock {
 
 /** Holds an image's lock beside whoever has it open, so that the lock outlives them. It tests for no conflict. */
 export async function holdImageLock(path: string, readOnly: boolean): Promise<HeldLock> {
-  const fd = await promisify(open)(path, 'r');
+  // While a file is open for writing, NFS gives no other client the delegation that would hide this lock from it.
+  const keepsDelegationsAway = !readOnly && !isAtHand(path) && (await statfs(path)).type === NFS_MAGIC;
+  const fd = await promisify(open)(path, keepsDelegationsAway ? 'r+' : 'r');
   let released: Promise<void> | undefined;
   // On the thread pool, since closing a file waits for its filesystem. Even a close that fails has closed.
   const release = (): Promise<void> => (released ??= promisify(close)(fd).catch(() => {}));

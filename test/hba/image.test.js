@@ -8,7 +8,7 @@ import { describeImage } from '../../src/storage/file/describe.js';
 import { openImage } from '../support/image.js';
 import { fileError } from '../../src/os/image-file.js';
 import { errnoNumber } from '../../src/os/errors.js';
-import { holdImageLock, tryLockFile } from '../../src/os/lock.js';
+import { holdImageLock, isLockUnshared, lockImage, tryLockFile } from '../../src/os/lock.js';
 import { filled, readBack } from '../scsi/twins.js';
 
 const RW = { readOnly: false };
@@ -176,6 +176,21 @@ describe('locks', () => {
     await hold.release();
     expect(qemuIo(path)).toBe(0);
   });
+
+  test.each([true, false])(
+    'isLockUnshared finds another (read-only: %s), and leaves the lock shared',
+    async (readOnly) => {
+      const path = image(0);
+      const fd = fs.openSync(path, 'r+');
+      onTestFinished(() => fs.closeSync(fd));
+      await lockImage(fd, false, false);
+      expect(await isLockUnshared(fd)).toBe(true);
+      const other = await holdImageLock(path, readOnly);
+      expect(await isLockUnshared(fd)).toBe(false);
+      await other.release();
+      await expect(openImage(path, RO)).rejects.toMatchObject({ code: 'EBUSY' });
+    },
+  );
 
   test('tryLockFile admits one', () => {
     const path = image(0);

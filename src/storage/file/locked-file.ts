@@ -4,7 +4,7 @@ import { open, readlink, stat, type FileHandle } from 'node:fs/promises';
 import { codeOf, quote, SdbcError } from '../../os/errors.js';
 import { traitsOf } from '../../os/filesystem-traits.js';
 import { CLAIM_DEVICE_FLAG } from '../../os/image-file.js';
-import { lockImage } from '../../os/lock.js';
+import { isLockUnshared, lockImage } from '../../os/lock.js';
 import { loopDeviceOver } from '../../os/loop-backing.js';
 import { lastNameIn } from '../../os/paths.js';
 import { explain } from '../errors.js';
@@ -29,6 +29,7 @@ export class LockedFile {
     private readonly opened: Stats,
     /** Whether the kernel itself knows all about it: then an fstat is exact, and never waits. */
     readonly isLocal: boolean,
+    private readonly writesOverNfs: boolean,
   ) {
     this.isDevice = info.kind === 'device';
     this.filesystem = opened.dev;
@@ -40,13 +41,16 @@ export class LockedFile {
     const isDevice = info.kind === 'device';
     let handle: FileHandle | undefined;
     try {
-      const isLocal = isDevice || traitsOf(info.realPath, info.stats.dev).isLocal;
+      const traits = isDevice ? undefined : traitsOf(info.realPath, info.stats.dev);
+      const isLocal = traits?.isLocal ?? true;
+      const writesOverNfs = isWrittenHere && !readOnly && traits?.type === 'nfs4';
       if (!isLocal && !readOnly) await expectWritableInPlace(path, info.realPath);
       if (testForOthers && !readOnly) await expectNoLoopDevice(path, info.realPath);
       const writing = constants.O_RDWR | (isDevice ? CLAIM_DEVICE_FLAG : 0);
       handle = await openSame(info, isLocal, isWrittenHere && !readOnly ? writing : constants.O_RDONLY);
       if (!(await lockImage(handle.fd, readOnly, testForOthers, isLocal))) throw inUse(path);
-      return new LockedFile(handle, info, isLocal ? fstatSync(handle.fd) : await handle.stat(), isLocal);
+      if (testForOthers && writesOverNfs && !(await isLockUnshared(handle.fd))) throw inUse(path);
+      return new LockedFile(handle, info, isLocal ? fstatSync(handle.fd) : await handle.stat(), isLocal, writesOverNfs);
     } catch (error) {
       await handle?.close().catch(() => {});
       throw await explain(path, error);
@@ -56,6 +60,7 @@ export class LockedFile {
   /** For a lock that was taken without the test. */
   async expectNoOthers(readOnly: boolean): Promise<void> {
     if (!(await lockImage(this.handle.fd, readOnly, true))) throw inUse(this.realPath);
+    if (this.writesOverNfs && !(await isLockUnshared(this.handle.fd))) throw inUse(this.realPath);
   }
 
   /**
