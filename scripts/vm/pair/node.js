@@ -20,8 +20,9 @@ export async function until(what, isSo) {
 export class Node {
   disk = 'mnt/disk.img';
 
-  constructor(guest, server) {
-    Object.assign(this, { name: guest.name, guest, server });
+  /** `options` are more words for `sdbc mount`. */
+  constructor(guest, server, options = []) {
+    Object.assign(this, { name: guest.name, guest, server, options });
   }
 
   async boot() {
@@ -32,9 +33,10 @@ export class Node {
   mount(peer) {
     return this.guest.sh(
       `(umask 077; echo 'the key that both nodes have' >key)
-      sdbc mount --listen "$1:7400" --peer "$2:7400" --peer-key-file key --cache-size 16M --log-file log /shared/disk.img mnt`,
-      this.guest.address,
-      peer.guest.address,
+      sdbc mount --peer-key-file key --cache-size 16M --log-file log "$@" /shared/disk.img mnt`,
+      `--listen=${this.guest.address}:7400`,
+      `--peer=${peer.guest.address}:7400`,
+      ...this.options,
     );
   }
 
@@ -52,6 +54,12 @@ export class Node {
 
   becomes(state) {
     return until(`the disk is ${state} on ${this.name}`, async () => (await this.state()) === state);
+  }
+
+  /** For long enough for several tries at a takeover, which the log would report only once. */
+  async staysPeer() {
+    await this.guest.sh('sleep 5');
+    if ((await this.state()) !== 'peer') throw new Error(`${this.name} has taken a disk that it has no right to`);
   }
 
   seesPeer(state) {

@@ -3,30 +3,35 @@
 //
 // On a busy host the nodes may miss each other's heartbeats at any time. Every check holds then too.
 import assert from 'node:assert/strict';
-import { startNfsServer } from '../nfs.js';
+import { NFS_OPTIONS, startNfsServer } from '../nfs.js';
 import { Ledger } from '../pair/ledger.js';
 import { FIO, Node, until } from '../pair/node.js';
 
 const IMAGE = '/srv/disk.img';
+const COPY = '/root/raw.img';
 /** A round may wait out a lease, a boot and TCP's back-off, so it counts for this many of `--rounds`. */
 const ROUND_WEIGHT = 5;
 const SPARE_ROUNDS = 5;
 
+const setDelegating = (server, isOn) => server.sh('echo $1 >/proc/sys/fs/leases-enable', Number(isOn));
+
 class Pair {
   ledger = new Ledger();
 
-  constructor(lab, server, owner, other) {
-    Object.assign(this, { lab, server, owner, other });
+  constructor(lab, server, format, owner, other) {
+    Object.assign(this, { lab, server, format, owner, other });
   }
 
-  static async start(lab) {
+  static async start(lab, { format = 'raw', options, delegates = true } = {}) {
     const server = await startNfsServer(lab);
-    const a = new Node(await lab.guest('a', { linked: true }), server);
-    const b = new Node(await lab.guest('b', { linked: true }), server);
-    await Promise.all([a.boot(), b.boot(), server.sh(`truncate -s 16M "$1"; ${FIO} --rw=write`, IMAGE)]);
+    await setDelegating(server, delegates);
+    const a = new Node(await lab.guest('a', { linked: true }), server, options);
+    const b = new Node(await lab.guest('b', { linked: true }), server, options);
+    const makeImage = `truncate -s 16M "$1"; ${FIO} --rw=write; qemu-img convert -O "$2" "$1" "$3"`;
+    await Promise.all([a.boot(), b.boot(), server.sh(makeImage, COPY, format, IMAGE)]);
     await a.mount(b);
     await b.mount(a);
-    return new Pair(lab, server, a, b);
+    return new Pair(lab, server, format, a, b);
   }
 
   async mirrors() {
@@ -61,9 +66,10 @@ class Pair {
   }
 
   /** Right after the owner has been cut off. Resolves to whether the replica was the only way to acknowledged data. */
-  async takesOver(load) {
+  async takesOver(load, meanwhile) {
     const { lab, ledger, server, other } = this;
-    const behind = await ledger.blocksBehind(server, IMAGE);
+    const behind = await ledger.blocksBehind(server, await this.rawImage());
+    await meanwhile?.();
     await other.becomes('attached');
     await load.endOnOther();
     const replayed = Number(/recovered (\d+) bytes from the peer/.exec(await other.news())?.[1] ?? 0);
@@ -77,8 +83,22 @@ class Pair {
     await node.verifyWithFio();
   }
 
-  checkImage() {
-    return this.ledger.check(this.server, IMAGE);
+  async checkImage() {
+    await this.ledger.check(this.server, await this.rawImage());
+  }
+
+  /** Resolves to a path on the server, where no client's cache can hide what the image lacks. */
+  async rawImage() {
+    if (this.format === 'raw') return IMAGE;
+    await this.server.sh('qemu-img convert -U -O raw "$1" "$2"', IMAGE, COPY);
+    return COPY;
+  }
+
+  /** Resolves to a check that nothing has written the image since. */
+  async freezeImage() {
+    const sum = () => this.server.sh('stat -c %y "$1"; head -c 1M "$1" | cksum', IMAGE);
+    const before = await sum();
+    return async () => assert.equal(await sum(), before, 'the old owner has written the image after the takeover');
   }
 
   swapRoles() {
@@ -101,8 +121,8 @@ class Pair {
 }
 
 /** A round that resolves to false has missed what it is there to test, and is made up for. */
-const inRounds = (round) => async (lab) => {
-  const pair = await Pair.start(lab);
+const inRounds = (round, settings) => async (lab) => {
+  const pair = await Pair.start(lab, settings);
   try {
     const wanted = Math.ceil(lab.rounds / ROUND_WEIGHT);
     for (let [done, missed] = [0, 0]; done < wanted;) {
@@ -116,17 +136,47 @@ const inRounds = (round) => async (lab) => {
   }
 };
 
+async function cutPower(pair, meanwhile) {
+  const { owner, other } = pair;
+  const load = await pair.load();
+  await owner.guest.cutPower();
+  await load.endOnOwner({ mayFail: true });
+  const neededReplica = await pair.takesOver(load, meanwhile);
+  await owner.boot();
+  await owner.mount(other);
+  pair.swapRoles();
+  return neededReplica;
+}
+
+/** The fence fails until the host has seen that the lapsed lock alone is not enough. */
+async function fenceLate({ server, other }) {
+  const countClients = async () =>
+    Number(await server.sh('grep -l "^status: confirmed" /proc/fs/nfsd/clients/*/info | wc -l'));
+  await until('the lease has run out', async () => (await countClients()) === 1);
+  await other.staysPeer();
+  await other.guest.sh(': >/run/fenced');
+}
+
+/** Holds, on the server itself, the lock by which a reader of the image keeps writers out. */
+async function whileRead(server, action) {
+  const hold = `import fcntl, os, sys, time
+image = open(sys.argv[1])
+fcntl.lockf(image, fcntl.LOCK_SH, 1, 201)
+print(os.getpid(), flush=True)
+time.sleep(3600)`;
+  let ended;
+  const pid = await new Promise(
+    (onLine) => (ended = server.run('exec python3 -Sc "$@"', { args: [hold, IMAGE], onLine })),
+  );
+  return action().finally(() => Promise.all([server.sh('kill "$1"', pid), ended]));
+}
+
 export const cases = {
-  power: inRounds(async (pair) => {
-    const { owner, other } = pair;
-    const load = await pair.load();
-    await owner.guest.cutPower();
-    await load.endOnOwner({ mayFail: true });
-    const neededReplica = await pair.takesOver(load);
-    await owner.boot();
-    await owner.mount(other);
-    pair.swapRoles();
-    return neededReplica;
+  power: inRounds(cutPower),
+
+  'power-qcow2': inRounds((pair) => cutPower(pair, () => fenceLate(pair)), {
+    format: 'qcow2',
+    options: ['--format=qcow2', '--fence-command=rm /run/fenced'],
   }),
 
   // The disk then moves, so that from the second round on it comes to a client that has its older pages.
@@ -149,24 +199,26 @@ export const cases = {
     pair.swapRoles();
   }),
 
-  // Between two servers, only the supervisor's share of the lock keeps the other node out.
-  restart: inRounds(async (pair) => {
-    const { owner, other } = pair;
-    const load = await pair.load();
-    const server = await owner.get('pid');
-    const supervisor = (await owner.guest.sh('ps -o ppid= "$1"', server)).trim();
-    await owner.guest.sh('kill -STOP "$1"; kill -KILL "$2"', supervisor, server);
-    await other.seesPeer('down');
-    // Long enough for several tries, which the log would report only once.
-    for (let look = 0; look < 10; look++) {
-      await other.guest.sh('sleep 0.5');
-      assert.equal(await other.state(), 'peer', `${other.name} has taken the disk of a node that is restarting`);
-    }
-    await owner.guest.sh('kill -CONT "$1"', supervisor);
-    await pair.writesGoOn();
-    await Promise.all([load.endOnOwner(), load.endOnOther()]);
-    await pair.checkThrough(owner);
-  }),
+  // Between two servers, only the supervisor's share of the lock keeps the other node out. Since the owner has no
+  // delegation to be recalled, the other node gets one, and with that its kernel no longer asks who has a lock.
+  restart: inRounds(
+    async (pair) => {
+      const { owner, other } = pair;
+      const load = await pair.load();
+      const server = await owner.get('pid');
+      const supervisor = (await owner.guest.sh('ps -o ppid= "$1"', server)).trim();
+      await owner.guest.sh('kill -STOP "$1"; kill -KILL "$2"', supervisor, server);
+      await setDelegating(pair.server, true);
+      await other.seesPeer('down');
+      await other.staysPeer();
+      await setDelegating(pair.server, false);
+      await owner.guest.sh('kill -CONT "$1"', supervisor);
+      await pair.writesGoOn();
+      await Promise.all([load.endOnOwner(), load.endOnOther()]);
+      await pair.checkThrough(owner);
+    },
+    { delegates: false },
+  ),
 
   // The owner comes back with a lost lock, and with dirty data in its cache and in its kernel's.
   isolated: inRounds(async (pair) => {
@@ -177,12 +229,12 @@ export const cases = {
     const neededReplica = await pair.takesOver(load);
     await ledger.overwriteAll(other);
     await other.control('flush', 'all');
+    const expectUnchanged = await pair.freezeImage();
 
     lab.link.mend();
-    await until(`${owner.name} gives up`, async () => (await owner.state()) !== 'attached');
-    await pair.checkImage();
     await owner.becomes('peer');
     await load.endOnOwner({ mayFail: true });
+    await expectUnchanged();
     await pair.checkImage();
     pair.swapRoles();
     return neededReplica;
@@ -199,18 +251,41 @@ export const cases = {
     await pair.takesOver(load);
     await ledger.overwriteAll(other);
     await other.control('detach', 'disk.img');
+    const expectUnchanged = await pair.freezeImage();
 
     lab.link.mend();
     lab.link.cut(owner, other);
-    const before = ledger.acknowledged;
-    const hasGivenUp = async () => !['attached', 'failed'].includes(await owner.state());
-    await until(`${owner.name} gives up`, async () => ledger.acknowledged > before || (await hasGivenUp()));
+    await owner.becomes('detached');
     await load.endOnOwner({ mayFail: true });
+    await expectUnchanged();
     await pair.checkImage();
 
-    // With no word from its peer it may try for the disk, which is free, and it must then find the newer data.
     lab.link.mend();
     await owner.control('attach', 'disk.img');
     await pair.checkThrough(owner);
   }),
+
+  // No pair. Neither a delegation nor cached attributes may hide from one client what others do to its image.
+  async 'one-client'(lab) {
+    const server = await startNfsServer(lab);
+    const node = new Node(await lab.guest('a', { linked: true }), server);
+    await Promise.all([node.boot(), server.sh('truncate -s 16M "$1"', IMAGE)]);
+    // The block is no witness, and the client's attribute cache outlasts the case.
+    const read = 'dd if=mnt/disk.img bs=4k skip=77 count=1 status=none | tr -d "\\0"';
+    await node.guest.sh(
+      `umount /shared; mount -t nfs -o "$1,actimeo=3600" "$2" /shared
+      sdbc mount --cache-size 16M --cache-dir cache /shared/disk.img mnt`,
+      NFS_OPTIONS,
+      server.source,
+    );
+    assert.equal(await node.guest.sh(read), '');
+    await node.control('detach', 'disk.img');
+    const { output } = await whileRead(server, () =>
+      node.guest.run('echo disk.img >mnt/.sdctl/attach || cat mnt/.sdctl/last-error'),
+    );
+    assert.match(output, /is in use/);
+    await server.sh('echo newer | dd of="$1" bs=4k seek=77 conv=notrunc,fsync', IMAGE);
+    await node.control('attach', 'disk.img');
+    assert.equal(await node.guest.sh(read), 'newer');
+  },
 };
