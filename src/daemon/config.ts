@@ -48,6 +48,8 @@ export interface MountConfig extends CacheSize {
   readonly pair?: PairConfig;
   /** For the generation records of disks that are not files. */
   readonly generationDir?: string;
+  /** Whether a stop that finds the mount busy is tried again until it succeeds. */
+  readonly keepsStopping?: boolean;
   readonly logLevel: LogLevel;
   /** Without one, logs go to stderr in the foreground and to the state directory otherwise. */
   readonly logFile?: string;

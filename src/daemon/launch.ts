@@ -36,10 +36,12 @@ export async function mountInForeground(config: MountConfig, listener: Listener)
   const undo = await prepare(config, listener);
   const { Supervisor } = await import('./supervisor.js');
   const { takeReadinessSocket } = await import('./service-manager.js');
+  // A service manager asks once, and then waits until its timeout.
+  const keepsStopping = Boolean(process.env.NOTIFY_SOCKET);
   const reportReady = takeReadinessSocket();
   let mounted = false;
   try {
-    await new Supervisor(config, true, (news) => {
+    await new Supervisor({ ...config, keepsStopping }, true, (news) => {
       if (news.type !== 'ready') return tell(listener, news);
       mounted = true;
       try {

@@ -39,6 +39,7 @@ const UPGRADE_PATIENCE_MS = 5000;
 const UPGRADE_POLL_MS = 100;
 /** Loading the logger any sooner would take a core from the command, and from the mount's first user. */
 const COMMAND_EXIT_MS = 250;
+const STOP_RETRY_MS = 1000;
 const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 /** A disk takes at most 16 threads, so hung disks leave some for the others. They share few heaps, to stay small. */
 const SERVER_ENVIRONMENT = { UV_THREADPOOL_SIZE: '128', MALLOC_ARENA_MAX: '2' };
@@ -226,6 +227,7 @@ export class Supervisor {
       this.settings = message.settings;
     } else if (message.type === 'stopping') {
       this.stopWanted = message.stopping;
+      if (!message.stopping && this.config.keepsStopping) setTimeout(() => this.stop(), STOP_RETRY_MS).unref();
     } else if (message.type === 'hold' || message.type === 'release') {
       void this.locks.serve(message).then(() => server === this.server && this.send({ type: 'done', id: message.id }));
     } else if (message.type === 'ready') {

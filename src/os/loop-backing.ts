@@ -5,11 +5,12 @@ import { basename } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { briefly } from './briefly.js';
 import { splitDeviceNumber } from './device-identity.js';
+import { listMounts } from './mount-table.js';
 
 const STAT_PATIENCE_MS = 1000;
 
 const loopDevices = briefly(() =>
-  (orNothing(() => readdirSync('/sys/block')) ?? [])
+  namesIn('/sys/block')
     .filter((name) => name.startsWith('loop'))
     .map((name) => ({ name, file: backingFileAt(`/sys/block/${name}`) })),
 );
@@ -32,6 +33,25 @@ export async function loopDeviceOver(realPath: string): Promise<string | undefin
   return undefined;
 }
 
+/**
+ * Whether a loop device on a file in this directory is about to let go of it. It detaches itself at its last close, and
+ * nothing is built on it any more: udev is still probing it, say, or the filesystem that was on it is still writing.
+ */
+export function isLoopDeviceLeaving(directory: string): boolean {
+  return loopDevices().some(({ name, file }) => {
+    const device = `/sys/block/${name}`;
+    if (!file?.startsWith(`${directory}/`) || lineOf(`${device}/loop/autoclear`) !== '1') return false;
+    const partitions = namesIn(device).filter((part) => part.startsWith(name));
+    return ![device, ...partitions.map((part) => `${device}/${part}`)].some(isBuiltOn);
+  });
+}
+
+function isBuiltOn(directory: string): boolean {
+  const [number, path] = [lineOf(`${directory}/dev`), `/dev/${basename(directory)}`];
+  const isMounted = listMounts().some(({ device, source }) => device === number || source === path);
+  return isMounted || namesIn(`${directory}/holders`).length > 0;
+}
+
 /** Through a hard link or a bind mount. Any other file is left untouched, since its filesystem may hang. */
 async function isOtherNameOf(realPath: string, file: string): Promise<boolean> {
   const ours = await stat(realPath, { bigint: true });
@@ -47,19 +67,27 @@ function backingFileAt(directory: string): string | undefined {
   const path = `${directory}/loop/backing_file`;
   // Most are unused, and an error costs more than a look.
   if (!existsSync(path)) return undefined;
+  return lineOf(path);
+}
+
+function lineOf(path: string): string | undefined {
   return orNothing(() => readFileSync(path, 'utf8'))?.replace(/\n$/, '');
+}
+
+function namesIn(directory: string): string[] {
+  return orNothing(() => readdirSync(directory)) ?? [];
 }
 
 function loopFilesAt(link: string): string[] {
   const directory = orNothing(() => realpathSync.native(link));
   if (directory === undefined) return [];
-  const names = orNothing(() => readdirSync(directory)) ?? [];
+  const names = namesIn(directory);
   if (names.includes('partition')) return loopFilesAt(`${directory}/..`);
   if (names.includes('loop')) {
     const file = backingFileAt(directory);
     return file ? [file] : [];
   }
-  const parts = orNothing(() => readdirSync(`${directory}/slaves`)) ?? [];
+  const parts = namesIn(`${directory}/slaves`);
   return parts.flatMap((name) => loopFilesAt(`${directory}/slaves/${name}`));
 }
 

@@ -1,8 +1,9 @@
 // A mount that has copies: bind mounts, containers, and lazily unmounted ones.
 import { readFileSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
 import { expectContent, MIB, noise, withFile, writeAt } from '../support/bytes.js';
-import { expectRefusal, waitFor } from '../support/run.js';
+import { expectRefusal, outputOf, waitFor } from '../support/run.js';
 import { sandbox } from '../support/sandbox.js';
 import { sampledTransports } from '../support/transports.js';
 
@@ -64,6 +65,22 @@ test('a holder that no table shows is told of, and its writes reach the image', 
     await expectContent(box.path('disk.img'), DATA);
   });
   await mount.exited();
+});
+
+test('unmount waits for a loop device that is released late, and for no other', async () => {
+  const box = sandbox();
+  box.image('disk.img', 4 * MIB);
+  await box.mount('disk.img', 'mnt');
+  await box.sh('mke2fs -q mnt/disk.img; mkdir fs; mount -o loop mnt/disk.img fs');
+  const device = (await box.sh('findmnt -no SOURCE fs')).trim();
+  expectRefusal(await box.run([...box.command, 'unmount', 'mnt'], { timeoutMs: 20_000 }), 1, /busy/);
+  const { done } = await withFile(device, 'r', async () => {
+    await box.sh('umount fs');
+    const unmounting = box.start([...box.command, 'unmount', 'mnt']);
+    await sleep(1500);
+    return unmounting;
+  });
+  outputOf(await done);
 });
 
 test('a signal logs the holder; after a kill, unmount of the first mountpoint recovers', async () => {

@@ -1,9 +1,9 @@
-// No systemd runs here. The unit's own command lines are run as it would run them.
+// No systemd runs here, as it does in scripts/vm-test. The unit's own command lines are run as it would run them.
 import { closeSync, readFileSync, symlinkSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 import { libc } from '../../src/os/libc.js';
-import { expectContent, MIB, noise, writeAt } from '../support/bytes.js';
+import { expectContent, MIB, noise, withFile, writeAt } from '../support/bytes.js';
 import { outputOf, waitFor } from '../support/run.js';
 import { CHECKOUT, sandbox } from '../support/sandbox.js';
 
@@ -58,6 +58,17 @@ test('the unit is ready when the mount is, and stops with its data on the image'
   await expectContent(box.path('disk.img'), noise(MIB));
   box.env.EXIT_CODE = 'exited';
   expect(await box.run(commandOf('ExecStopPost'))).toMatchObject({ status: 0, stderr: '' });
+});
+
+test('a stop that finds the mount busy ends it when its user lets go', async () => {
+  const { box, mount, child, done, output } = await runningUnit();
+  await withFile(mount.disk(), 'r+', async (file) => {
+    child.kill('SIGTERM');
+    await waitFor('the refusal in the log', () => /busy/.test(output.stderr));
+    await file.write(noise(MIB, 1), 0, MIB, 0);
+  });
+  outputOf(await done);
+  await expectContent(box.path('disk.img'), noise(MIB, 1));
 });
 
 test('after a kill, the unit writes the data out', async () => {
