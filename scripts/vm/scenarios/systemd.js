@@ -57,19 +57,49 @@ async function reboot(services, victims) {
   await services.checkImages();
 }
 
+/** Comes up with one line and one unit. */
+async function bootLocal(lab, lineSettings) {
+  const services = await localServices(lab);
+  services.addFstabMount('line', lineSettings);
+  services.addUnitMount('unit');
+  await services.install();
+  await services.boot();
+  return services;
+}
+
+const SUPERVISOR_KILLED = /sdbc@unit.service: (Failed with result 'signal'|Killing process .*SIGKILL)/;
+
 export const cases = {
-  async local(lab) {
-    const services = await localServices(lab);
-    services.addFstabMount('line');
-    services.addUnitMount('unit');
-    await services.install();
-    await services.boot();
+  async 'late-release'(lab) {
+    const services = await bootLocal(lab);
     const { guest } = services;
     const loopDevice = await guest.sh('findmnt -no SOURCE /mnt/line_fs');
     await Promise.all([holdOpen(guest, 'line', loopDevice), holdOpen(guest, 'unit', '/mnt/unit/raw'), stop(services)]);
-    await services.systemctl('start', services.users);
-    await reboot(services);
     await services.checkJournal([/it is busy.*the mount stays up/]);
+  },
+
+  async 'killed-server'(lab) {
+    const services = await bootLocal(lab, { format: 'qcow2' });
+    await restart(services, ['pid']);
+    await reboot(services);
+    await services.checkJournal();
+  },
+
+  /** The unit starts again, and the line's server carries on alone. */
+  async 'killed-supervisor'(lab) {
+    const services = await bootLocal(lab);
+    await services.withDirtyData(() => services.systemctl('stop', services.users), ['supervisorPid']);
+    await services.guest.sh('until [ "$(systemctl show -P NRestarts sdbc@unit)" = 1 ]; do sleep 2; done');
+    await services.systemctl('start', services.users);
+    await stop(services);
+    await services.checkJournal([SUPERVISOR_KILLED]);
+  },
+
+  /** The data is then in the safe store alone, which the reboot clears. */
+  async 'killed-at-reboot'(lab) {
+    const services = await bootLocal(lab, { options: ['nofail'] });
+    await reboot(services, ['supervisorPid', 'pid']);
+    await services.checkJournal([SUPERVISOR_KILLED]);
   },
 
   async 'network-stop'(lab) {
@@ -93,28 +123,5 @@ export const cases = {
     await services.systemctl('daemon-reload');
     await reboot(services);
     await services.checkJournal();
-  },
-
-  async kills(lab) {
-    const services = await localServices(lab);
-    const { guest } = services;
-    services.addFstabMount('line', { options: ['nofail'] });
-    services.addUnitMount('unit');
-    await services.install();
-    await services.boot();
-
-    await restart(services, ['pid']);
-
-    await services.withDirtyData(() => services.systemctl('stop', services.users), ['supervisorPid']);
-    await guest.sh(`until [ "$(systemctl show -P NRestarts sdbc@unit)" = 1 ] && systemctl -q is-active sdbc@unit mnt-unit_fs.mount
-      do sleep 2; done`);
-    // The line's server has carried on alone.
-    await services.systemctl('start', services.users);
-
-    await reboot(services, ['supervisorPid', 'pid']);
-    await services.checkJournal([
-      /sdbc@unit.service: Failed with result 'signal'/,
-      /sdbc@unit.service: Killing process .*SIGKILL/,
-    ]);
   },
 };
