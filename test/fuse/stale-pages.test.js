@@ -72,7 +72,8 @@ describe.each(transports.map(({ name }) => name))('%s', (via) => {
     await ask('hold', 'write');
     const writing = writer(`pwrite(fd, b"n" * ${length}, 0)`);
     await expect.poll(() => ask('get', 'gated')).toBe(1);
-    await reader('fd = os.open(disk, O_RDONLY); mmap.mmap(direct, 0).close()');
+    // The mapping stays: on older kernels its close would wait for the write.
+    await reader('fd = os.open(disk, O_RDONLY); kept = mmap.mmap(direct, 0); 0');
     await ask('dropDisk');
     expect(await reader('pread(fd, 1, 0)')).toBe('\0');
     await ask('letGo');
