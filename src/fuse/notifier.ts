@@ -11,6 +11,7 @@ import type { Call, Order, Outcome } from './notifier-process.js';
 
 const HELPER = new URL('notifier-process.js', import.meta.url);
 const HELPER_IDLE_MS = 2000;
+const CLOSE_CALL = process.arch === 'x64' ? '3' : '57';
 /** The kernel has nothing cached, or the mount has gone. */
 const NOTHING_TO_DROP: ErrnoCode[] = ['ENOENT', 'ENODEV'];
 
@@ -28,11 +29,11 @@ export class Notifier {
     return this.call({ queue: '' });
   }
 
-  /** A thread that waits for a page sleeps uninterruptibly. */
+  /** A thread that waits for a page sleeps uninterruptibly. So may one that closes a file, which delays no drop. */
   isOnlySlow(): boolean {
     const threads = `/proc/${this.helper?.pid}/task`;
     try {
-      return !readdirSync(threads).some((id) => readFileSync(`${threads}/${id}/stat`, 'latin1').includes(') D '));
+      return !readdirSync(threads).some((id) => waitsForPage(`${threads}/${id}`));
     } catch {
       return false;
     }
@@ -54,6 +55,13 @@ export class Notifier {
       if (device) closeSync(device.fd);
     }
   }
+}
+
+function waitsForPage(thread: string): boolean {
+  const read = (name: string): string => readFileSync(`${thread}/${name}`, 'latin1');
+  if (!read('stat').includes(') D ')) return false;
+  const [call] = read('syscall').split(' ');
+  return call !== CLOSE_CALL && call !== 'running\n';
 }
 
 /** Lives while there is work for it. */
