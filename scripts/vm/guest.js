@@ -7,6 +7,8 @@ import { start } from '../bench/processes.js';
 
 const BOOT_SECONDS = 600;
 const COMMAND_SECONDS = 600;
+/** Guests see the host's cycle counter. Measuring it on a busy host, they could set their clocks many times too fast. */
+const COUNTER_KHZ = Math.round(/^bogomips\s*: (.*)/m.exec(readFileSync('/proc/cpuinfo', 'utf8'))[1] * 500);
 
 export class Guest {
   /** Paths of raw files, or qemu's `-drive` options as objects. They become /dev/vdc and on, at the next boot. */
@@ -142,7 +144,8 @@ export class Guest {
     ];
     const kernelOptions = [
       'root=/dev/vda rootfstype=ext4 rw console=ttyS0 panic=-1 net.ifnames=0 loglevel=5',
-      'mitigations=off no_timer_check cryptomgr.notests tsc=reliable init_on_alloc=0',
+      'mitigations=off no_timer_check cryptomgr.notests init_on_alloc=0',
+      `tsc=reliable tsc_early_khz=${COUNTER_KHZ}`,
       this.systemd ? `systemd.hostname=${this.name}` : `hostname=${this.name} init=/vm/init`,
     ];
     const options = [
