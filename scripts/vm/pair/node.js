@@ -48,6 +48,10 @@ export class Node {
     return this.guest.sh('read -r line <"mnt/.sdctl/$1"; echo "$line"', file);
   }
 
+  async reads() {
+    return JSON.parse(await this.guest.sh('cat mnt/.sdctl/dev/disk.img/stats')).readRequests;
+  }
+
   state() {
     return this.get('dev/disk.img/state');
   }

@@ -44,10 +44,12 @@ class Pair {
   async load() {
     const { ledger, owner, other } = this;
     await other.news();
+    const readsBefore = await owner.reads();
     const commands = [owner.keepRunningFio(), ledger.keepWriting(owner), ledger.contend(other)];
     // A failure is reported when the load is ended.
     for (const command of commands) command.catch(() => {});
     const [fio, writer, contender] = commands;
+    await until('fio verifies', async () => (await owner.reads()) > readsBefore);
     await this.writesGoOn();
     return {
       endOnOther: () => other.stop(contender),
