@@ -11,6 +11,7 @@ const FILE_BYTES = 2 ** 18;
 const SOURCE = '/usr/local/bin/node';
 /** With the delay below, `raw` needs a quarter of a minute for a round. */
 const OPTIONS = ['cache-size=32M', 'dma-max=16K', 'faults'];
+const MOUNT_TIMEOUT = 'x-systemd.mount-timeout=5min';
 const TROUBLE =
   /timed out|timeout|killing process|waiting for process|remains running|left-over|ordering cycle|failed (with|to (un)?mount|unmounting)|dependency failed|is busy|I\/O error|EXT4-fs (error|warning)|not responding/i;
 
@@ -43,7 +44,7 @@ mke2fs -qt ext4 -b 4096 -E lazy_itable_init=0,lazy_journal_init=0 "/srv/$1-fs" 3
 const CHECK_IMAGES = `cd /srv
 qemu-img convert -O raw "$1-raw" /tmp/raw
 cmp -n $(($2 * ${RAW_BYTES})) /tmp/raw ${SOURCE}
-if dumpe2fs -h "$1-fs" 2>&1 | grep needs_recovery; then exit 1; fi
+if dumpe2fs -h "$1-fs" 2>&1 | grep needs_recovery; then [ "$3" = true ]; e2fsck -p -E journal_only "$1-fs"; fi
 e2fsck -fn "$1-fs"
 for round in $(seq 0 $(($2 - 1))); do debugfs -R "cat $round" "$1-fs" 2>/dev/null; done >/tmp/files
 cmp -n $(($2 * ${FILE_BYTES})) /tmp/files ${SOURCE}`;
@@ -73,7 +74,7 @@ const COMMON_FILES = {
   '/etc/systemd/system/last-look.service': LAST_LOOK,
   '/etc/systemd/system/systemd-udev-trigger.service.d/few.conf':
     '[Service]\nExecStart=\nExecStart=udevadm trigger --action=add --subsystem-match=block --subsystem-match=virtio\n',
-  '/etc/systemd/system.conf.d/quiet.conf': '[Manager]\nShowStatus=error\n',
+  '/etc/systemd/system.conf.d/quiet.conf': '[Manager]\nShowStatus=error\nDefaultTimeoutStopSec=5min\n',
   '/etc/modprobe.d/no-wireless.conf': 'blacklist cfg80211\n',
   // A failed boot would wait for someone at the console.
   '/etc/systemd/system/emergency.service.d/off.conf':
@@ -101,7 +102,7 @@ export class Services {
 
   /** `place` starts the images' paths or addresses. `options` go into the line of the ext4 too. */
   addFstabMount(name, { type = 'sdbc', place = '/srv/', format = 'raw', options = [] } = {}) {
-    const own = [`image=raw=${place}${name}-raw`, `format=raw=${format}`, ...OPTIONS, 'x-systemd.mount-timeout=5min'];
+    const own = [`image=raw=${place}${name}-raw`, `format=raw=${format}`, ...OPTIONS, MOUNT_TIMEOUT];
     const needs = ['/usr/local', ...(place.startsWith('/') ? ['/srv'] : [])];
     const after = needs.map((path) => `x-systemd.requires-mounts-for=${path}`);
     this.addLine(`fs=${place}${name}-fs`, `/mnt/${name}`, type, [...own, ...after, ...options]);
@@ -122,7 +123,7 @@ export class Services {
   #add(mount, loopOptions) {
     const { name, unit } = mount;
     this.#mounts.push(mount);
-    this.addLine(`/mnt/${name}/fs`, `/mnt/${name}_fs`, 'ext4', ['loop', ...loopOptions]);
+    this.addLine(`/mnt/${name}/fs`, `/mnt/${name}_fs`, 'ext4', ['loop', MOUNT_TIMEOUT, ...loopOptions]);
     const addUser = (disk, ...dependencies) => {
       const lines = [
         ...['[Unit]', `Requires=${unit}`, `After=${unit}`, ...dependencies],
@@ -195,9 +196,9 @@ export class Services {
     if (keeper === guest) await guest.sh('mount /srv');
   }
 
-  /** With the mounts stopped. */
-  async checkImages() {
-    for (const { name } of this.#mounts) await this.keeper.sh(CHECK_IMAGES, name, this.#rounds);
+  /** With the mounts stopped. Only an ext4 whose mount died under it may have a journal to replay. */
+  async checkImages(mountsDied = false) {
+    for (const { name } of this.#mounts) await this.keeper.sh(CHECK_IMAGES, name, this.#rounds, mountsDied);
   }
 
   /** Of every boot so far. Each of `expected` must match lines that the case has provoked. */

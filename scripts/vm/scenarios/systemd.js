@@ -54,7 +54,7 @@ async function restart(services, victims) {
 
 async function reboot(services, victims) {
   await services.withDirtyData(() => services.reboot(), victims);
-  await services.checkImages();
+  await services.checkImages(victims?.includes('supervisorPid'));
 }
 
 /** Comes up with one line and one unit. */
@@ -67,7 +67,11 @@ async function bootLocal(lab, lineSettings) {
   return services;
 }
 
-const SUPERVISOR_KILLED = /sdbc@unit.service: (Failed with result 'signal'|Killing process .*SIGKILL)/;
+/** The unit's mount dies with its supervisor, under the ext4. */
+const SUPERVISOR_KILLED = [
+  /sdbc@unit.service: (Failed with result 'signal'|Killing process .*SIGKILL)/,
+  /kernel: .*(I\/O error.*loop|loop.*I\/O error|EXT4-fs error \(device loop)/,
+];
 
 export const cases = {
   async 'late-release'(lab) {
@@ -92,14 +96,14 @@ export const cases = {
     await services.guest.sh('until [ "$(systemctl show -P NRestarts sdbc@unit)" = 1 ]; do sleep 2; done');
     await services.systemctl('start', services.users);
     await stop(services);
-    await services.checkJournal([SUPERVISOR_KILLED]);
+    await services.checkJournal(SUPERVISOR_KILLED);
   },
 
   /** The data is then in the safe store alone, which the reboot clears. */
   async 'killed-at-reboot'(lab) {
     const services = await bootLocal(lab, { options: ['nofail'] });
     await reboot(services, ['supervisorPid', 'pid']);
-    await services.checkJournal([SUPERVISOR_KILLED]);
+    await services.checkJournal(SUPERVISOR_KILLED);
   },
 
   async 'network-stop'(lab) {
