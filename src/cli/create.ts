@@ -1,5 +1,6 @@
 import { closeSync, fsyncSync, ftruncateSync, openSync, realpathSync, rmSync } from 'node:fs';
 import { codeOf, type ErrnoCode, messageOf, quote, SdbcError } from '../os/errors.js';
+import { syncDirectoryOf } from '../os/files.js';
 import { formatImage } from '../storage/qemu/create-image.js';
 import { formatNamedBy } from '../storage/qemu/detect-format.js';
 import type { ImageFormat } from '../storage/qemu/formats.js';
@@ -39,6 +40,15 @@ function chooseFormat(path: string, chosen: ImageFormat | undefined, hasKey: boo
   return format;
 }
 
+/** A directory that cannot be read or synced is no reason to go without the image. */
+function syncName(path: string): void {
+  try {
+    syncDirectoryOf(path);
+  } catch (error) {
+    if (codeOf(error) !== 'EACCES' && codeOf(error) !== 'EINVAL') throw error;
+  }
+}
+
 /** The name is taken first, since qemu would overwrite a file that is there. */
 async function createImage(path: string, format: ImageFormat, sizeBytes: number, passphrase?: string): Promise<void> {
   const fd = openSync(path, 'wx');
@@ -46,6 +56,7 @@ async function createImage(path: string, format: ImageFormat, sizeBytes: number,
     if (format === 'raw') ftruncateSync(fd, sizeBytes);
     else await formatImage(realpathSync.native(path), format, sizeBytes, passphrase);
     fsyncSync(fd);
+    syncName(path);
   } catch (error) {
     rmSync(path, { force: true });
     throw error;

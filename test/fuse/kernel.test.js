@@ -6,7 +6,7 @@ import { fioVerify, mountServer, run, textAt } from './harness.js';
 
 test('a page that is read while a direct write is under way does not stay stale', async () => {
   const { disk, ask } = await mountServer('kernel');
-  const writer = await fs.open(disk, constants.O_WRONLY);
+  const writer = await fs.open(disk, constants.O_WRONLY | constants.O_DIRECT);
   const reader = await fs.open(disk, 'r');
 
   await ask('hold');
