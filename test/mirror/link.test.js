@@ -39,6 +39,9 @@ test('a node with the wrong key is refused, and takes nothing', async () => {
 
 test('garbage, idle connections, another version and an oversized frame are logged, and harm nothing', async () => {
   const { box, a, b } = await runningPair();
+  // Two nodes that dial at once give up one of their links as they start.
+  const losses = () => (a.log + b.log).split('link to the peer is lost').length - 1;
+  const lossesAtStart = losses();
   const idle = Array.from({ length: 20 }, () => connectTo(box, b.port).resume());
   connectTo(box, b.port).end(noise(5000));
   await b.logs(/refused a connection.*does not speak this protocol/);
@@ -48,7 +51,7 @@ test('garbage, idle connections, another version and an oversized frame are logg
   await b.logs(/a frame of 1048577 bytes; the limit is 1048576/);
   await waitFor('the idle connections to be closed', () => idle.every((socket) => socket.destroyed));
 
-  expect(a.log + b.log).not.toMatch(/link to the peer is lost/);
+  expect(losses()).toBe(lossesAtStart);
   await writeUnflushed(a.mount);
   await a.die();
   await b.owns();
