@@ -3,6 +3,7 @@
 import type { ChildProcess } from 'node:child_process';
 import { closeSync, readdirSync, readFileSync } from 'node:fs';
 import type { NodeId } from '../fs/filesystem.js';
+import { systemClock, waitAtMost } from '../os/clock.js';
 import { type ErrnoCode, SdbcError } from '../os/errors.js';
 import { startHelper } from '../os/helper-process.js';
 import type { DeviceCopy } from './device-copy.js';
@@ -11,12 +12,14 @@ import type { Call, Order, Outcome } from './notifier-process.js';
 
 const HELPER = new URL('notifier-process.js', import.meta.url);
 const HELPER_IDLE_MS = 2000;
+const HELPER_EXIT_MS = 1000;
 const CLOSE_CALL = process.arch === 'x64' ? '3' : '57';
 /** The kernel has nothing cached, or the mount has gone. */
 const NOTHING_TO_DROP: ErrnoCode[] = ['ENOENT', 'ENODEV'];
 
 export class Notifier {
   private helper?: Helper;
+  private isEnded = false;
 
   /** `copyDevice` is for notifications; opening a file needs none. */
   constructor(private readonly copyDevice?: () => DeviceCopy) {}
@@ -39,7 +42,14 @@ export class Notifier {
     }
   }
 
+  /** The mount has gone, and its pages with it. A helper that outlived the server would be a stray to systemd. */
+  async end(): Promise<void> {
+    this.isEnded = true;
+    await this.helper?.end();
+  }
+
   private async call(call: Call): Promise<void> {
+    if (this.isEnded) return;
     if (!this.helper?.usable) this.helper = this.startHelper();
     const code = await this.helper.send(call);
     if (code && !NOTHING_TO_DROP.includes(code)) {
@@ -98,6 +108,12 @@ class Helper {
       this.waiting.set(order.id, resolve);
       this.child.send(order);
     });
+  }
+
+  async end(): Promise<void> {
+    this.waiting.forEach((_, id) => this.settle(id));
+    const exited = new Promise((resolve) => this.child.once('exit', resolve));
+    if (this.pid !== undefined && this.child.kill('SIGKILL')) await waitAtMost(systemClock, HELPER_EXIT_MS, exited);
   }
 
   private settle(id: number, code?: ErrnoCode): void {

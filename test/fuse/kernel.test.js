@@ -1,7 +1,8 @@
 import { constants, readFileSync } from 'node:fs';
 import * as fs from 'node:fs/promises';
 import { expect, test } from 'vitest';
-import { findMount } from '../../dist/os/mount.js';
+import { findMount, unmount } from '../../dist/os/mount.js';
+import { isRunning } from '../support/run.js';
 import { fioVerify, mountServer, run, textAt } from './harness.js';
 
 test('a page that is read while a direct write is under way does not stay stale', async () => {
@@ -37,4 +38,18 @@ test('sleeps when idle, and reads ahead by 1 MiB', async () => {
   const state = () => /^State:\s*(\w)/m.exec(readFileSync(`/proc/${child.pid}/status`, 'utf8'))[1];
   await expect.poll(state).toBe('S');
   expect(readFileSync(`/sys/class/bdi/${findMount(mountpoint).device}/read_ahead_kb`, 'utf8')).toBe('1024\n');
+});
+
+test('the helper that drops pages has ended before its server does', async () => {
+  const { disk, mountpoint, child, ask } = await mountServer('kernel');
+  const reader = await fs.open(disk, 'r');
+  await textAt(reader, 0, 1);
+  await ask('dropDisk');
+  const helper = Number(await run('pgrep', '--parent', String(child.pid)));
+  // So it cannot end by itself.
+  process.kill(helper, 'SIGSTOP');
+  await reader.close();
+  await unmount(mountpoint, { lazy: true });
+  await child.ended;
+  expect(isRunning(helper)).toBe(false);
 });

@@ -65,6 +65,7 @@ export class Session implements KernelTransport, RequestHandler {
   private becomeClosed!: () => void;
   readonly closed = new Promise<void>((resolve) => (this.becomeClosed = resolve));
   private readonly loop: ReadLoop;
+  private readonly notifier: Notifier;
   private readonly memory: RequestMemory;
   private readonly kept: KeptRequests;
 
@@ -81,7 +82,8 @@ export class Session implements KernelTransport, RequestHandler {
     this.replies = new Replies(fd, options.onError);
     this.immediateReply = new DataReply(this.replies, this.request);
     this.truncatingOpens = new TruncatingOpens(fs.handles.recentOpens);
-    this.pageCache = new PageCache(fs, pageKernelOf(this, fd), systemClock, resumeMinor !== undefined);
+    this.notifier = new Notifier(deviceCopier(fd));
+    this.pageCache = new PageCache(fs, pageKernelOf(this, this.notifier), systemClock, resumeMinor !== undefined);
     this.loop = new ReadLoop(fd, options.poll, this);
     if (resumeMinor !== undefined) this.resume(resumeMinor);
   }
@@ -134,7 +136,8 @@ export class Session implements KernelTransport, RequestHandler {
     if (error) this.options.onError(error);
     for (const interrupt of this.interrupts.values()) interrupt.abort();
     this.failToStart(error ?? new SdbcError('ENODEV', 'the mount was unmounted before it was ready; mount it again'));
-    this.becomeClosed();
+    if (error) this.becomeClosed();
+    else void this.notifier.end().then(this.becomeClosed);
   }
 
   private fail(id: RequestId, error: unknown): void {
@@ -164,8 +167,7 @@ export class Session implements KernelTransport, RequestHandler {
   }
 }
 
-function pageKernelOf(session: Session, fd: number): PageKernel {
-  const notifier = new Notifier(deviceCopier(fd));
+function pageKernelOf(session: Session, notifier: Notifier): PageKernel {
   return {
     pageBytes: pageBytes(),
     get directHandles() {
