@@ -56,7 +56,7 @@ After=shutdown.target umount.target
 Before=final.target
 [Service]
 Type=oneshot
-ExecStart=sh -c '{ pgrep -a "node|qemu-nbd"; grep -E " /(mnt|srv|usr/local)" /proc/mounts; losetup; ls /dev/shm; } >/root/leftovers 2>&1; sync'
+ExecStart=sh -c '{ pgrep -ax "node|qemu-nbd"; grep -E " /(mnt|srv|usr/local)" /proc/mounts; losetup; ls /dev/shm; } >/root/leftovers 2>&1; sync'
 [Install]
 WantedBy=final.target
 `;
