@@ -16,8 +16,6 @@ export class Guest {
   memoryMib = 1024;
   cpus = 1;
   systemd = false;
-  /** The host's folders, read-only, by the tag that `mount -t 9p -o trans=virtio TAG` takes. */
-  shares = {};
   /** On the private link, as `eth0`. */
   address;
 
@@ -163,10 +161,6 @@ export class Guest {
       ['-device', 'virtserialport,chardev=agent'],
       // The host's own power is never cut, so its disk is spared the flushes.
       ...drives.map((drive) => ['-drive', listOf({ if: 'virtio', cache: 'unsafe', ...drive })]),
-      ...Object.entries(this.shares).map(([tag, path]) => [
-        '-virtfs',
-        `local,${listOf({ path, mount_tag: tag, security_model: 'none', readonly: 'on', multidevs: 'remap' })}`,
-      ]),
       ...(this.address ? this.#networkOptions() : []),
     ];
     return ['-nodefaults', '-no-reboot', ...options.flat().map(String)];
