@@ -48,10 +48,15 @@ export async function tryLockFarFile(fd: number): Promise<'locked' | 'busy' | 'n
     await pooledFlock(fd, LOCK_EXCLUSIVE_NOW);
     return 'locked';
   } catch (error) {
-    if (HELD_BY_ANOTHER.includes(codeOf(error))) return 'busy';
-    if (NO_LOCKS_HERE.includes(codeOf(error))) return 'no locks';
-    throw error;
+    return refusalIn(error);
   }
+}
+
+/** Why a lock was not given. Any other error is thrown again. */
+function refusalIn(error: unknown): 'busy' | 'no locks' {
+  if (HELD_BY_ANOTHER.includes(codeOf(error))) return 'busy';
+  if (NO_LOCKS_HERE.includes(codeOf(error))) return 'no locks';
+  throw error;
 }
 
 /** Returns the lock type that the kernel left in the structure. A local file's locks never wait for storage. */
@@ -87,9 +92,7 @@ export async function lockImage(
     }
     return true;
   } catch (error) {
-    if (HELD_BY_ANOTHER.includes(codeOf(error))) return false;
-    if (NO_LOCKS_HERE.includes(codeOf(error))) return true;
-    throw error;
+    return refusalIn(error) === 'no locks';
   }
 }
 
@@ -105,9 +108,7 @@ export async function isLockUnshared(fd: number): Promise<boolean> {
     }
     return true;
   } catch (error) {
-    if (HELD_BY_ANOTHER.includes(codeOf(error))) return false;
-    if (NO_LOCKS_HERE.includes(codeOf(error))) return true;
-    throw error;
+    return refusalIn(error) === 'no locks';
   }
 }
 
