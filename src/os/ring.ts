@@ -3,15 +3,13 @@
 //
 // The workers run a file's writes in turn, where the pool's threads would spin for its lock. They tell files apart only
 // by a hash, and a hung disk must stall no other. So the ring serves one file at a time, and the pool takes the rest.
+import { closeSync } from 'node:fs';
 import koffi from 'koffi';
-import { SdbcError } from './errors.js';
 import { IoVector } from './io-vector.js';
 import { lazyFunction } from './libc.js';
-import { addressOf, viewMemory } from './memory.js';
+import { addressOf, mapPresentMemory, viewMemory } from './memory.js';
 
 const syscall = lazyFunction<number[]>('long syscall(long, long, long, long, long, long, long)');
-const mmap = lazyFunction<number[]>('intptr_t mmap(uintptr_t, size_t, int, int, int, int64_t)');
-const close = lazyFunction<[number]>('int close(int)');
 
 /** The same on every 64-bit architecture that Node runs on. */
 const [SETUP, ENTER] = [425, 426];
@@ -132,10 +130,7 @@ class Ring {
 }
 
 function mapWords(fd: number, offset: number, lengthBytes: number): Uint32Array {
-  const [readWrite, shared] = [3, 1];
-  const address = mmap(0, lengthBytes, readWrite, shared, fd, offset);
-  if (address === -1) throw new SdbcError('ENOMEM', 'the ring cannot be mapped');
-  return new Uint32Array(viewMemory(address, lengthBytes));
+  return new Uint32Array(viewMemory(mapPresentMemory(lengthBytes, fd, offset), lengthBytes));
 }
 
 function openRing(): Ring | undefined {
@@ -146,7 +141,7 @@ function openRing(): Ring | undefined {
   try {
     return new Ring(fd, params);
   } catch {
-    close(fd);
+    closeSync(fd);
     return undefined;
   }
 }
