@@ -80,9 +80,9 @@ export class Stopper {
   /** If a copy keeps the mount connected, drains what was written meanwhile, and returns the first failure. */
   private async tryToUnmount(patienceMs: number): Promise<Failure | undefined> {
     const { mountpoint, device, closed } = this.mount;
-    // After an unmount from outside, what is there now is someone else's.
+    // After an unmount from outside, what is there now is someone else's, and may have been given our device number.
     const entry = findMount(mountpoint);
-    if (entry && entry.device === device) {
+    if (entry && entry.device === device && this.mount.isConnected()) {
       await unmountWhenIdle(mountpoint);
       await waitAtMost(systemClock, HOLDER_GRACE_MS, closed);
     }

@@ -4,7 +4,7 @@ import { isAbsolute } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { quote, SdbcError } from '../os/errors.js';
 import { isFileLocked } from '../os/lock.js';
-import { describeHolders, findHolders, mountpointsOf } from '../os/mount-holders.js';
+import { describeHolders, findHolders, followHolders, mountpointsOf } from '../os/mount-holders.js';
 import { findMount, isDeadMount, unmount } from '../os/mount.js';
 import { commandLineOf, isRunning } from '../os/process.js';
 import { removeFromUtab } from '../os/utab.js';
@@ -37,6 +37,12 @@ export interface UnmountOptions extends Listener {
   readonly stateDir: string;
 }
 
+interface Unmounted {
+  readonly mountpoint: string;
+  readonly device: string | undefined;
+  remainingHolders(): string[];
+}
+
 /** Whatever serves the mount, as this process can see it. */
 interface Watched {
   isServing(): boolean;
@@ -55,8 +61,9 @@ export async function unmountAndWait(mountpoint: string, options: UnmountOptions
   const status = await readStatus(mountpoint);
   const resultFd = openResultFile(status);
   const watched = status.inProgram ? watchProgram(resultFd) : watchProcesses(status);
+  const remainingHolders = followHolders(device, mountpoint);
   await unmountWhenIdle(mountpoint);
-  if (watched) await awaitEnd(mountpoint, device, watched, resultFd, options);
+  if (watched) await awaitEnd({ mountpoint, device, remainingHolders }, watched, resultFd, options);
   const result = resultFd === undefined ? undefined : readResult(resultFd);
   if (result?.failure) throw new SdbcError(result.failure.code, `unmounted, but ${result.failure.message}`);
   if (result) return;
@@ -89,8 +96,7 @@ async function drain(mountpoint: string, listener: Listener): Promise<void> {
 
 /** Returns when the mount's processes have gone. If a copy of the mount keeps them, has them drain, and throws. */
 async function awaitEnd(
-  mountpoint: string,
-  device: string | undefined,
+  { mountpoint, device, remainingHolders }: Unmounted,
   watched: Watched,
   resultFd: number | undefined,
   { onNotice }: Listener,
@@ -114,7 +120,7 @@ async function awaitEnd(
     askAtMs = performance.now() + ASK_INTERVAL_MS;
     if (performance.now() < speakAtMs) continue;
     speakAtMs = Infinity;
-    const holders = answered ? [] : findHolders(device);
+    const holders = answered ? [] : remainingHolders();
     if (holders.length > 0) {
       const cause = 'its server does not say that the last writes are on the images';
       throw new SdbcError('EBUSY', `${quote(mountpoint)} is unmounted, but ${cause}, and ${describeHolders(holders)}`);

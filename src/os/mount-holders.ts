@@ -33,9 +33,18 @@ function copiesElsewhere(device: string): string[] {
   });
 }
 
-/** Each mount of the filesystem that can be seen, in words. */
+/** Each mount that can be seen, in words, of a filesystem that is known to be alive. */
 export function findHolders(device: string | undefined): string[] {
   return device === undefined ? [] : [...mountpointsOf(device).map(quote), ...copiesElsewhere(device)];
+}
+
+/**
+ * For a filesystem that is about to be unmounted at `mountpoint`, and may end with that: which of its other mounts are
+ * still there. The number alone cannot tell, as the kernel gives it to the next filesystem that is mounted.
+ */
+export function followHolders(device: string | undefined, mountpoint: string): () => string[] {
+  const others = findHolders(device).filter((holder) => holder !== quote(mountpoint));
+  return () => findHolders(device).filter((holder) => others.includes(holder));
 }
 
 /** The cause and the cure, for a filesystem that is known to be held. */

@@ -1,6 +1,7 @@
 import { readFileSync, statSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { expectContent, expectErrno, fsync, MIB, writeAt } from '../support/bytes.js';
+import { deviceNumberOf, takeDeviceNumber } from '../support/device-numbers.js';
 import { expectRefusal, outputOf, waitFor } from '../support/run.js';
 import {
   crashBox,
@@ -49,11 +50,22 @@ test('unmount refuses a failed disk and names the ranges, and works once the dis
 test.each([
   ['a failed disk', writePinned, []],
   ['a failed disk without a safe store', writePinned, ['--no-safe-store']],
-  ['a hung disk', writeUnflushed, []],
 ])('unmount --force saves the data of %s', async (_, write, options) => {
   const box = crashBox();
   await write(await mountFaulty(box, ...options, 'disk.img', 'mnt'));
   const result = await box.sdbc('unmount', '--force', 'mnt');
+  expectRefusal(result, 1);
+  await expectSaved(box, result.stderr);
+});
+
+test('unmount --force saves the data of a hung disk, while another filesystem gets its device number', async () => {
+  const box = crashBox();
+  await writeUnflushed(await mountFaulty(box));
+  const device = await deviceNumberOf(box, 'mnt');
+  const { done } = box.start([...box.command, 'unmount', '--force', 'mnt']);
+  await waitFor('the unmount', () => !box.isMounted());
+  await takeDeviceNumber(box, device, 'stranger');
+  const result = await done;
   expectRefusal(result, 1);
   await expectSaved(box, result.stderr);
 });

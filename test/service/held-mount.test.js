@@ -3,6 +3,7 @@ import { readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
 import { expectContent, MIB, noise, withFile, writeAt } from '../support/bytes.js';
+import { deviceNumberOf, takeDeviceNumber } from '../support/device-numbers.js';
 import { expectRefusal, outputOf, waitFor } from '../support/run.js';
 import { sandbox } from '../support/sandbox.js';
 import { sampledTransports } from '../support/transports.js';
@@ -81,6 +82,23 @@ test('unmount waits for a loop device that is released late, and for no other', 
     return unmounting;
   });
   outputOf(await done);
+});
+
+test('a server that is stopping leaves alone what has taken its mountpoint and its device number', async () => {
+  const box = sandbox();
+  box.image('disk.img', MIB);
+  const mount = await box.mount('--faults', '--log-file', 'log', 'disk.img', 'mnt');
+  const device = await deviceNumberOf(box, 'mnt');
+  await mount.set('dev/disk.img/faults', 'delay 1000');
+  await writeAt(mount.disk(), 0, DATA);
+  process.kill(mount.supervisorPid, 'SIGTERM');
+  await waitFor('the drain', () => /draining/.test(readFileSync(box.path('log'), 'utf8')));
+  await box.run(['umount', '-ci', 'mnt']);
+  await takeDeviceNumber(box, device, 'mnt');
+  const stranger = await deviceNumberOf(box, 'mnt');
+  await mount.exited();
+  expect(await deviceNumberOf(box, 'mnt')).toBe(stranger);
+  await expectContent(box.path('disk.img'), DATA);
 });
 
 test('a signal logs the holder; after a kill, unmount of the first mountpoint recovers', async () => {
