@@ -1,7 +1,7 @@
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { createSd, RDBUF } from '../../dist/index.js';
-import { readHeader } from '../../dist/storage/overlay/header.js';
+import { headerWrites, readHeader } from '../../dist/storage/overlay/header.js';
 import { boxWith, before } from '../formats/rig.js';
 import { misbehaving, SECRET } from '../http/servers.js';
 import { expectBytes, expectContent, expectErrno, fsync, MIB, noise, patched, writeAt } from '../support/bytes.js';
@@ -126,16 +126,41 @@ test('the library adopts what qemu-img made, refuses what does not belong, and f
   await expect(sd.attach(await sd.open(box.path('top.qcow2')))).rejects.toThrow(/is an overlay of/);
 });
 
-test('the record is written within one sector, so that a power cut leaves the old header or the new', async () => {
-  const box = sandbox();
-  box.image('disk.img', base);
+test('a power cut at any sector of a new record leaves the old header or the new, which qemu reads', async () => {
+  const box = boxWithBase();
   await box.sh('qemu-img create -q -f qcow2 -F raw -b disk.img top.qcow2');
-  const made = readFileSync(box.path('top.qcow2'));
-  await box.mount(...OVERLAID);
+  const path = box.path('top.qcow2');
+  const namesIn = ({ backingName, record }) => [backingName, record?.name];
+  // Through the first sector alone, after the end, and into the gap.
+  for (const depth of [0, 60, 400, 100, 100, 100, 0, 490]) {
+    const name = `${'./'.repeat(depth)}disk.img`;
+    const old = await readHeader(path);
+    const writes = headerWrites(old, { version: 1, name, identity: 'x', sizeBytes: base.length }, 'raw', path);
+    for (const { offsetBytes, bytes } of writes.slice(0, -1)) {
+      await writeAt(path, offsetBytes, noise(Math.ceil(bytes.length / 512) * 512));
+      expect(namesIn(await readHeader(path))).toEqual(namesIn(old));
+      await writeAt(path, offsetBytes, bytes);
+    }
+    const { offsetBytes, bytes } = writes.at(-1);
+    expect(offsetBytes + bytes.length).toBeLessThanOrEqual(512);
+    await writeAt(path, offsetBytes, bytes);
+    expect(namesIn(await readHeader(path))).toEqual([name, name]);
+    await box.sh('qemu-img check -q top.qcow2; qemu-img compare top.qcow2 disk.img');
+  }
+});
+
+test('an overlay follows an image with a long name, also after qemu has rewritten its header', async () => {
+  const box = sandbox();
+  const [first, second] = ['a', 'b'].map((letter) => letter.repeat(200));
+  box.image(first, base);
+  const mount = await box.mount('--overlay', 'top.qcow2', `disk.img=${first}`, 'mnt');
+  await writeAt(mount.disk(), AT, patch);
   await box.unmount();
-  const torn = box.image('torn.qcow2', patched(made, readFileSync(box.path('top.qcow2')).subarray(0, 512), 0));
-  expect(await readHeader(torn)).toMatchObject({ backingName: 'disk.img', record: { name: 'disk.img' } });
-  await box.sh('qemu-img compare torn.qcow2 disk.img');
+  await box.sh('qemu-img amend -o lazy_refcounts=on top.qcow2; mv "$1" "$2"', first, second);
+  await expectContent((await box.mount('--overlay', 'top.qcow2', `disk.img=${second}`, 'mnt')).disk(), after);
+  await box.unmount();
+  await box.sh('qemu-img convert top.qcow2 whole.img');
+  await expectContent(box.path('whole.img'), after);
 });
 
 test('version 1 of the record is read', async () => {

@@ -9,7 +9,7 @@ import { driverOf, formatOfIdentity } from '../qemu/formats.js';
 import {
   baseNamedBy,
   headerOf,
-  headerWith,
+  headerWrites,
   isEmpty,
   RECORD_VERSION,
   recordIn,
@@ -86,7 +86,7 @@ export async function recordBase(pairing: Pairing): Promise<void> {
   const record: BaseRecord = { version: RECORD_VERSION, name, ...version };
   const earlier = recordIn(header);
   if (JSON.stringify(earlier) === JSON.stringify(record)) return;
-  const bytes = headerWith(header, record, driverOf(formatOfIdentity(version.identity)), overlay);
+  const writes = headerWrites(header, record, driverOf(formatOfIdentity(version.identity)), overlay);
   let file: LockedFile;
   try {
     file = await LockedFile.open(overlay, { readOnly: false, isWrittenHere: true, testForOthers: true });
@@ -101,10 +101,12 @@ export async function recordBase(pairing: Pairing): Promise<void> {
       throw new SdbcError('EAGAIN', `overlay ${quote(overlay)} was changed while it was being opened; try again`);
     }
     const { atime, mtimeMs } = await handle.stat({ bigint: true });
-    await handle.write(bytes, 0, bytes.length, 0);
-    // The disk within is as it was, and recovery goes by the time. Only the file's owner may set it.
-    await handle.utimes(atime, (Number(mtimeMs) + 0.5) / 1000).catch(() => {});
-    if (pairing.isDurable) await handle.sync();
+    for (const { offsetBytes, bytes } of writes) {
+      await handle.write(bytes, 0, bytes.length, offsetBytes);
+      // The disk within is as it was, and recovery goes by the time. Only the file's owner may set it.
+      await handle.utimes(atime, (Number(mtimeMs) + 0.5) / 1000).catch(() => {});
+      if (pairing.isDurable) await handle.sync();
+    }
   } finally {
     await handle.close();
   }

@@ -1,15 +1,28 @@
 // An overlay's header: the name and format of its base, which are qemu's, and our record of that base.
 //
 // The record is the qcow2 header extension 0x73646263 ("sdbc"), which qemu keeps. Version 1 is a `BaseRecord` in JSON.
+// The extension 0x73646267 ("sdbg") is a gap, whose bytes mean nothing.
 import { open, type FileHandle } from 'node:fs/promises';
 import { dirname, resolve } from 'node:path';
 import { quote, SdbcError } from '../../os/errors.js';
 import { At, QCOW2_MAGIC, VERSION_2_BYTES } from '../qemu/qcow2-header.js';
 
 export const RECORD_VERSION = 1;
-const Extension = { END: 0, BACKING_FORMAT: 0xe2792aca, FEATURE_NAMES: 0x6803f857, RECORD: 0x73646263 } as const;
+const Extension = {
+  END: 0,
+  BACKING_FORMAT: 0xe2792aca,
+  FEATURE_NAMES: 0x6803f857,
+  RECORD: 0x73646263,
+  GAP: 0x73646267,
+} as const;
 /** qemu's names of features serve only its error messages, and would fill most of the first sector. */
-const NOT_KEPT: readonly number[] = [Extension.BACKING_FORMAT, Extension.FEATURE_NAMES, Extension.RECORD];
+const NOT_KEPT: readonly number[] = [
+  Extension.BACKING_FORMAT,
+  Extension.FEATURE_NAMES,
+  Extension.RECORD,
+  Extension.GAP,
+];
+const SECTOR_BYTES = 512;
 const MAX_HEADER_BYTES = 65536;
 const MAX_NAME_BYTES = 1023;
 const MAX_TABLE_BYTES = 32 * 2 ** 20;
@@ -94,28 +107,58 @@ export async function isEmpty({ bytes }: OverlayHeader, path: string): Promise<b
   return !table.some(Boolean);
 }
 
-/** The start of the file, with this record and its name. Unless that is long it is one sector, which no power cut tears. */
-export function headerWith(header: OverlayHeader, record: BaseRecord, backingFormat: string, path: string): Buffer {
+export interface HeaderWrite {
+  readonly offsetBytes: number;
+  readonly bytes: Buffer;
+}
+
+/**
+ * What gives the header this record and its name, if each write is durable before the next. Only the last changes what
+ * the header says, and it is one sector, which no power cut tears. What does not fit there lies behind a gap.
+ */
+export function headerWrites(
+  header: OverlayHeader,
+  record: BaseRecord,
+  backingFormat: string,
+  path: string,
+): HeaderWrite[] {
+  const name = Buffer.from(record.name);
   const extensions = [
     { type: Extension.BACKING_FORMAT, data: Buffer.from(backingFormat) },
     ...header.extensions.filter(({ type }) => !NOT_KEPT.includes(type)),
     { type: Extension.RECORD, data: Buffer.from(JSON.stringify(record)) },
     { type: Extension.END, data: Buffer.of() },
-  ].map(({ type, data }) => {
-    const bytes = Buffer.alloc(8 + padded(data.length));
-    bytes.writeUInt32BE(type);
-    bytes.writeUInt32BE(data.length, 4);
-    data.copy(bytes, 8);
-    return bytes;
-  });
-  const name = Buffer.from(record.name);
-  const bytes = Buffer.concat([header.bytes.subarray(0, fixedBytesOf(header.bytes)), ...extensions, name]);
-  if (name.length > MAX_NAME_BYTES || bytes.length > header.bytes.length) {
+  ];
+  const rest = Buffer.concat([...extensions.map(({ type, data }) => encodeExtension(type, data)), name]);
+  const fixed = Buffer.from(header.bytes.subarray(0, fixedBytesOf(header.bytes)));
+  const restAt = fixed.length + rest.length <= SECTOR_BYTES ? fixed.length : unusedPlace(header, rest.length);
+  if (name.length > MAX_NAME_BYTES || restAt + rest.length > header.bytes.length) {
     const cure = 'give the image a shorter path, or the overlay larger clusters';
     throw new SdbcError('ENAMETOOLONG', `the header of ${quote(path)} has no room to name its image; ${cure}`);
   }
-  bytes.writeBigUInt64BE(BigInt(bytes.length - name.length), At.backingName);
-  bytes.writeUInt32BE(name.length, At.backingNameBytes);
+  fixed.writeBigUInt64BE(BigInt(restAt + rest.length - name.length), At.backingName);
+  fixed.writeUInt32BE(name.length, At.backingNameBytes);
+  if (restAt === fixed.length) return [{ offsetBytes: 0, bytes: Buffer.concat([fixed, rest]) }];
+  const gap = encodeExtension(Extension.GAP, Buffer.alloc(restAt - fixed.length - 8));
+  return [
+    { offsetBytes: restAt, bytes: rest },
+    { offsetBytes: 0, bytes: Buffer.concat([fixed, gap], SECTOR_BYTES) },
+  ];
+}
+
+/** The start of sectors after the first that the header does not use: in its gap, or else after its end. */
+function unusedPlace({ bytes, extensions: [first] }: OverlayHeader, lengthBytes: number): number {
+  const gapEnd = first?.type === Extension.GAP ? fixedBytesOf(bytes) + 8 + first.data.length : 0;
+  if (SECTOR_BYTES + padded(lengthBytes, SECTOR_BYTES) <= gapEnd) return SECTOR_BYTES;
+  const end = Number(bytes.readBigUInt64BE(At.backingName)) + bytes.readUInt32BE(At.backingNameBytes);
+  return padded(end, SECTOR_BYTES);
+}
+
+function encodeExtension(type: number, data: Buffer): Buffer {
+  const bytes = Buffer.alloc(8 + padded(data.length));
+  bytes.writeUInt32BE(type);
+  bytes.writeUInt32BE(data.length, 4);
+  data.copy(bytes, 8);
   return bytes;
 }
 
@@ -140,6 +183,6 @@ function fixedBytesOf(header: Buffer): number {
   return header.readUInt32BE(At.version) === 2 ? VERSION_2_BYTES : header.readUInt32BE(At.headerBytes);
 }
 
-function padded(lengthBytes: number): number {
-  return Math.ceil(lengthBytes / 8) * 8;
+function padded(lengthBytes: number, unitBytes = 8): number {
+  return Math.ceil(lengthBytes / unitBytes) * unitBytes;
 }
