@@ -159,6 +159,8 @@ export class DiskFile {
   ): Promise<void> {
     if (mode & ~(KEEP_SIZE | PUNCH_HOLE | ZERO_RANGE))
       throw new SdbcError('EOPNOTSUPP', 'a disk cannot shift its data');
+    if (mode & PUNCH_HOLE && this.disk.info.hasNoHoles)
+      throw new SdbcError('EOPNOTSUPP', `${this.disk.label} cannot have holes`);
     await this.extend(handle, mode & KEEP_SIZE ? 0 : offset + lengthBytes, onZero);
     if (!(mode & (PUNCH_HOLE | ZERO_RANGE))) return;
     this.modified = true;

@@ -30,6 +30,8 @@ export interface StorageInfo {
   /** Whether its identity names its version, so that it needs no witnesses. */
   readonly isImmutable?: boolean;
   readonly isEncrypted?: boolean;
+  /** Whether even zeros take room in it, so that a discard would make it grow. */
+  readonly hasNoHoles?: boolean;
   /** Of an overlay: the image beneath it. */
   readonly base?: StorageInfo;
   /** Whether it ends with its mount, so that nothing need be kept for it on any disk. */

@@ -4,7 +4,7 @@ import { expectContent, expectErrno, MIB, noise, patched, writeAt } from '../sup
 import { expectRefusal, outputOf } from '../support/run.js';
 import { sandbox } from '../support/sandbox.js';
 import { twoNodes } from '../mirror/rig.js';
-import { before, boxWith, helpersOf } from './rig.js';
+import { before, boxWith, helpersOf, makeImage } from './rig.js';
 import { cloopOf, dmgOf } from './samples.js';
 
 const patch = noise(65536, 1);
@@ -109,6 +109,20 @@ test.each([
     outputOf(await box.run(['qemu-img', 'compare', ...SECRET, '--image-opts', ...images]));
   },
 );
+
+test('luks refuses a discard, so that mkfs leaves it thin, and a sparse copy onto it is exact', async () => {
+  const box = sandbox();
+  box.image('key', 'sésame');
+  await makeImage(box, 'create', '-f', 'luks', ...SECRET, '-o', 'key-secret=k,iter-time=1', 'disk.luks', '64M');
+  const mount = await box.mount('--key-file=key', 'disk.luks', 'mnt');
+  expect((await box.run(['fallocate', '-pl', '64M', 'mnt/disk.luks'])).stderr).toMatch(/unsupported|not supported/);
+  await box.sh('mkfs.ext4 -q mnt/disk.luks; e2fsck -fn mnt/disk.luks; sync mnt/disk.luks');
+  expect(statSync(box.path('disk.luks')).blocks * 512).toBeLessThan(16 * MIB);
+
+  await writeAt(box.image('sparse', 64 * MIB), 5 * MIB, patch);
+  await box.sh('cp sparse mnt/disk.luks');
+  await expectContent(mount.disk('disk.luks'), readFileSync(box.path('sparse')));
+});
 
 test('data left for a vhd as a raw disk is written only to the raw disk', async () => {
   const box = await boxWith('vpc', 'a.vhd', '-o', 'force_size,subformat=fixed');

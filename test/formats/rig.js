@@ -11,12 +11,16 @@ export async function boxWith(format, name = `disk.${format}`, ...options) {
   const box = sandbox();
   mkdirSync((box.env.TMPDIR = box.path('tmp')));
   box.image('before.raw', before);
-  const words = ['qemu-img', 'convert', '-f', 'raw', '-O', format, ...options, 'before.raw', box.path(name)];
-  let result;
-  // By chance, an older qemu fails to time the hashing of a passphrase.
-  await comesTrue(async () => !(result = await box.run(words)).stderr.includes('accurate CPU usage'), 60_000);
-  outputOf(result);
+  await makeImage(box, 'convert', '-f', 'raw', '-O', format, ...options, 'before.raw', box.path(name));
   return box;
+}
+
+/** Runs qemu-img. By chance, an older one fails to time the hashing of a passphrase. */
+export async function makeImage(box, ...words) {
+  let result;
+  const isTimed = async () => !(result = await box.run(['qemu-img', ...words])).stderr.includes('accurate CPU usage');
+  await comesTrue(isTimed, 60_000);
+  outputOf(result);
 }
 
 export async function expectCleanImage(box, format, expected, name = `disk.${format}`) {

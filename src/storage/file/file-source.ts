@@ -61,7 +61,8 @@ export class FileSource implements Source {
     // In whole milliseconds, which is how exactly the keeper of qemu-nbd can put it back.
     const time = file.modifiedMs === undefined ? undefined : (await stat(file.location, { bigint: true })).mtimeMs;
     const modifiedMs = time === undefined ? undefined : Number(time);
-    return { ...file, identity, location, sizeBytes: this.innerSizeBytes, modifiedMs, isEncrypted };
+    const hasNoHoles = format === 'luks';
+    return { ...file, identity, location, sizeBytes: this.innerSizeBytes, modifiedMs, isEncrypted, hasNoHoles };
   }
 
   async open({ despiteLock, guard }: ConnectOptions, asOverlay?: AsOverlay): Promise<Medium> {
