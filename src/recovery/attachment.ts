@@ -35,6 +35,7 @@ export class Attachment {
   /** Those that are to be written, whose data is pinned in the cache, or that have just been saved. */
   leftovers: Leftover[];
   private readonly keeper: FingerprintKeeper;
+  private readonly image: BlockDevice;
   private readonly judge: Judge;
   private readonly layers: LayerStack;
 
@@ -44,7 +45,8 @@ export class Attachment {
     private readonly options: RecoveryOptions,
   ) {
     this.keeper = new FingerprintKeeper(disk, connected.device, connected.info);
-    this.layers = new LayerStack(new FingerprintedDevice(connected.device, this.keeper));
+    this.image = new FingerprintedDevice(connected.device, this.keeper);
+    this.layers = new LayerStack(this.image);
     this.judge = new Judge(disk, connected.device, options);
     connected.guard.keeper = this.keeper;
     this.leftovers = connected.found.leftovers;
@@ -113,8 +115,9 @@ export class Attachment {
 
   /** Resolves to the disk's refusal, if any. */
   async writeOut(data: DirtyData): Promise<SdbcError | undefined> {
-    await this.layers.start();
     const totalBytes = bytesOf(data);
+    if (totalBytes === 0) await this.syncForDeadMount();
+    await this.layers.start();
     if (totalBytes === 0) return undefined;
     const { reporter } = this.options;
     let doneBytes = 0;
@@ -191,6 +194,16 @@ export class Attachment {
       }
       // Where no lock keeps the next owner from a write that may still land, the ownership must.
       if (atRest) await owned?.release();
+    });
+  }
+
+  /** With the direct module it leaves no data, yet may have written without a sync. A loss is told once. */
+  private async syncForDeadMount(): Promise<void> {
+    if (!this.leftovers.some(({ store }) => store.owesSync)) return;
+    await this.image.sync().catch((error) => {
+      this.retireLeftovers();
+      const what = `${this.disk.label} may have lost unsynced writes of an earlier mount (${messageOf(error)})`;
+      throw new SdbcError('EIO', `${what}; check it, then try again`);
     });
   }
 

@@ -41,6 +41,8 @@ export function createNode(options: NodeOptions): CacheNode {
   // Only the cache can take over dirty pages, whatever module was last asked for.
   const moduleName = cache.inheritance.size > 0 ? 'cache' : (options.module ?? 'cache');
   const sd = new SdLayer(node, new Descriptors(node, { cache, direct: directModule }, moduleName, recovery));
+  if (moduleName === 'direct') own?.store.markOwingSync();
+  node.events.listen((event) => event.event === 'module' && event.module === 'direct' && own?.store.markOwingSync());
   sd.notice = (line) => reporter.notice(line);
   sd.directories = { cacheDir: options.cacheDir, stateDir: options.places.stateDir };
 

@@ -137,6 +137,30 @@ describe('with the direct module', () => {
     expect(flushes()).toBe(before + 1);
   });
 
+  test('what a dead mount has not synced is synced by its recovery, which tells of a failure once', async () => {
+    const { box, mount } = await overNbd(
+      ['--module', 'direct'],
+      ...['--filter=log', 'eval', 'logfile=log', 'get_size=stat -c %s disk.img'],
+      'pread=dd if=disk.img skip=$4 count=$3 iflag=skip_bytes,count_bytes status=none',
+      'pwrite=dd of=disk.img seek=$4 conv=notrunc oflag=seek_bytes status=none',
+      'flush=test ! -e fails || { echo EIO >&2; exit 1; }',
+    );
+    await writeAt(mount.disk(), PATCH_AT, PATCH);
+    await mount.kill();
+    box.image('fails', '');
+    expectRefusal(await box.sdbc('recover', uriOf(box)), 1, /may have lost unsynced writes of an earlier mount/);
+    rmSync(box.path('fails'));
+
+    const next = await mountFaulty(box, '--module', 'direct', `disk.img=${uriOf(box)}`, 'mnt');
+    await writeAt(next.disk(), PATCH_AT, PATCH);
+    await next.kill();
+    const flushes = () => readFileSync(box.path('log'), 'utf8').match(/ Flush /g).length;
+    const before = flushes();
+    await box.unmount();
+    expect(flushes()).toBeGreaterThan(before);
+    await expectSettled(box);
+  });
+
   test('a failed sync is not forgotten at a restart', async () => {
     const box = crashBox();
     const mount = await mountFaulty(box, '--module', 'direct', 'disk.img', 'mnt');

@@ -13,6 +13,7 @@
 //   104  u32 number of zero records, and u32 its complement
 //   128  u32 number of usable pages, and u32 its complement, written as one word. Only those pages have records.
 //   136  u32 1 while its owner is shutting down
+//   140  u32 1 once the direct module has served its disks, whose images may then have writes that nobody has synced
 // entries, 5120 bytes each, padded to 4096: a disk's identity and fingerprint (see entry.ts), at its cache descriptor
 // records, 16 bytes for each page, padded to 4096
 //     0  u32 block number, low half
@@ -49,6 +50,7 @@ export const RECORD_BYTES = 16;
 export const ZERO_RECORD_BYTES = 24;
 export const USABLE_AT = 128;
 export const CLOSING_AT = 136;
+export const OWES_SYNC_AT = 140;
 /** Not zero, so that a record wiped with zeros shows as damage. */
 export const FREE_SEAL = 0x46524500;
 

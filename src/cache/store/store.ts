@@ -13,6 +13,7 @@ import {
   FREE_SEAL,
   HEADER_BYTES,
   layoutOf,
+  OWES_SYNC_AT,
   USABLE_AT,
   type StoreHeader,
 } from './format.js';
@@ -92,6 +93,14 @@ export class Store implements PageStore {
 
   markClosing(): void {
     this.headerWords[CLOSING_AT / 4] = 1;
+  }
+
+  get owesSync(): boolean {
+    return this.headerWords[OWES_SYNC_AT / 4] === 1;
+  }
+
+  markOwingSync(): void {
+    this.headerWords[OWES_SYNC_AT / 4] = 1;
   }
 
   /** Brings more pages into use. Their space in the file must be reserved. */
@@ -207,10 +216,10 @@ export class Store implements PageStore {
     return { blocks: blocks.sort((a, b) => a.block - b.block), zeros: unionOf(zeros) };
   }
 
-  /** Whether it holds no data, and no proof for a pair that none is missing. */
+  /** Whether it holds no data, no proof for a pair that none is missing, and no image that is owed a sync. */
   get isSpent(): boolean {
     const descriptors = this.descriptors();
-    if (descriptors.some((cd) => this.entry(cd).isTagged)) return false;
+    if (descriptors.some((cd) => this.owesSync || this.entry(cd).isTagged)) return false;
     return this.sealedRecords().size === 0;
   }
 
