@@ -53,6 +53,8 @@ export type News =
 export type FromServer =
   | News
   | { readonly type: 'settings'; readonly settings: Settings }
+  /** The server is about to die of this. A supervisor that does not know the message ignores it. */
+  | { readonly type: 'crashed'; readonly cause: string }
   /** The server has begun to stop, or has found the mount busy and goes on. */
   | { readonly type: 'stopping'; readonly stopping: boolean }
   | (LockRequest & { readonly id: number });

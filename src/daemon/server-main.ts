@@ -1,5 +1,5 @@
 // The serving process. Anything unforeseen kills it, which is safe: the supervisor starts another on the same store.
-import { SdbcError } from '../os/errors.js';
+import { messageOf, SdbcError } from '../os/errors.js';
 import { keepHeapSmallFor } from '../os/heap.js';
 import { becomeIoFlusher, exitAtOnce } from '../os/process.js';
 import { removeFromUtab } from '../os/utab.js';
@@ -17,6 +17,8 @@ async function main(): Promise<void> {
   const start = await link.start;
   const log = new LazyLog({ fd: STDERR, path: start.logFile }, start.config.logLevel, 'server');
   process.on('uncaughtException', (error) => {
+    // First, since the log may fail for the same reason.
+    void sendToParent({ type: 'crashed', cause: messageOf(error).split('\n')[0] });
     log.flush();
     log.logger.fatal({ err: error }, 'the server has crashed');
     exitAtOnce(70);

@@ -195,6 +195,7 @@ export class Supervisor {
     let lastWord: Ending | undefined;
     server.on('message', (message: FromServer) => {
       if (message.type === 'ended') lastWord = message;
+      else if (message.type === 'crashed') lastWord = { crash: message.cause };
       else this.hear(server, message);
     });
     const paths = { storePath: this.store?.path ?? null, logFile: this.logTarget.path };
@@ -222,7 +223,7 @@ export class Supervisor {
     this.early = undefined;
   }
 
-  private hear(server: ChildProcess, message: FromServer): void {
+  private hear(server: ChildProcess, message: Exclude<FromServer, { type: 'crashed' }>): void {
     if (message.type === 'settings') {
       this.settings = message.settings;
     } else if (message.type === 'stopping') {

@@ -76,6 +76,14 @@ test.each([24, 25, 26, 27, 36, 70])('a limit of %i file descriptors is named, wi
   expect(box.isMounted()).toBe(false);
 });
 
+test('the cure is named also where the lack of a descriptor crashes the server', async () => {
+  const box = sandbox();
+  const failing = `if (/server-main/.test(process.argv[1]))
+    require('fs').readdirSync = () => { throw new Error('EMFILE: too many open files, scandir'); };`;
+  box.env.NODE_OPTIONS = `--require ${box.image('failing.cjs', failing)}`;
+  expectRefusal(await box.sdbc('mount', box.image('a.img', MIB), 'mnt'), 1, /file descriptors.*died.*ulimit -n/);
+});
+
 test('an install that is not whole names its cure', async () => {
   const box = sandbox();
   box.image('package.json', readFileSync(`${CHECKOUT}/package.json`));
