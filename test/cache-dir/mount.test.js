@@ -3,6 +3,7 @@ import { mkdirSync, readdirSync, rmSync, statSync, writeFileSync } from 'node:fs
 import { readFile } from 'node:fs/promises';
 import { expect, test } from 'vitest';
 import { createSd, RDBUF } from '../../dist/index.js';
+import { makeImage } from '../formats/rig.js';
 import { nbdkit, uriOf } from '../nbd/servers.js';
 import { isolate } from '../support/namespace.js';
 import { outputOf } from '../support/run.js';
@@ -85,6 +86,24 @@ test('NBD is warm only with --exclusive, and not after a mount without the direc
   expect(await missesOf(box, bytes, '--exclusive', disk)).toBeGreaterThan(0);
 });
 
+test('a block device is warm only with --exclusive, also after its write log was left by a kill', async () => {
+  const box = sandbox();
+  const bytes = randomBytes(4 * MIB);
+  const { device } = await box.loopDevice(box.image('a.img', bytes));
+  const disk = `d=${device}`;
+  for (const words of [[], [], ['--exclusive']]) expect(await missesOf(box, bytes, ...words, disk)).toBeGreaterThan(0);
+
+  const mount = await box.mount(...CACHED, '--exclusive', '--write-log', '--no-safe-store', '--faults', disk, 'mnt');
+  await mount.set('dev/d/faults', 'hang');
+  await patch(box, 'mnt/d', bytes.fill(1, MIB, 2 * MIB).subarray(MIB, 2 * MIB), MIB);
+  await mount.kill();
+  await missesOf(box, bytes, '--exclusive', disk);
+  expect(await missesOf(box, bytes, '--exclusive', disk)).toBe(0);
+  expect((await readFile(box.path('a.img'))).equals(bytes)).toBe(true);
+  await patch(box, device, bytes.fill(2, 0, 10).subarray(0, 10), 0);
+  expect(await missesOf(box, bytes, '--exclusive', disk)).toBeGreaterThan(0);
+});
+
 test('a qcow2 stays warm until its backing file changes, and an encrypted one is not cached', async () => {
   const box = sandbox();
   const bytes = randomBytes(4 * MIB);
@@ -100,8 +119,7 @@ test('a qcow2 stays warm until its backing file changes, and an encrypted one is
 
   writeFileSync(box.path('key'), 'word');
   const secret = '--object secret,id=s,file=key -o encrypt.format=luks,encrypt.key-secret=s,encrypt.iter-time=10';
-  // qemu sometimes fails to time its hashing.
-  await box.sh(`for _ in 1 2 3 4 5; do qemu-img create -f qcow2 ${secret} b.qcow2 1M && break; done`);
+  await makeImage(box, 'create', '-f', 'qcow2', ...secret.split(' '), 'b.qcow2', '1M');
   await box.mount('--cache-dir=other', '--key-file=key', 'd=b.qcow2', 'mnt');
   await patch(box, 'mnt/d', bytes.subarray(0, 8192), 0);
   await box.unmount();
