@@ -2,10 +2,7 @@ import { mkdirSync, rmdirSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { codeOf, describeErrno, quote, SdbcError } from '../os/errors.js';
 import { findMount, isDeadMount, unmount } from '../os/mount.js';
-
-export function isInside(path: string, directory: string): boolean {
-  return path === directory || path.startsWith(directory.endsWith('/') ? directory : `${directory}/`);
-}
+import { isInside } from '../os/paths.js';
 
 /** Takes away dead mounts, and refuses a mountpoint that has a living FUSE mount. */
 export async function clearMountpoint(mountpoint: string, onNotice: (line: string) => void): Promise<void> {

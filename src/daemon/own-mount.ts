@@ -8,10 +8,9 @@ import { isRemote, localPathOf } from '../storage/kinds.js';
 import { FILE_VARIABLES } from '../os/environment.js';
 import { quote, SdbcError } from '../os/errors.js';
 import { listMounts, resolveMountpoint } from '../os/mount.js';
-import { resolvesInto } from '../os/paths.js';
+import { isInside, resolvesInto } from '../os/paths.js';
 import type { ImageChoices } from '../storage/storage.js';
 import type { MountConfig } from './config.js';
-import { isInside } from './mountpoint.js';
 
 /** The variables that send the loader, libc, Node.js, qemu or Ceph to a file. */
 const SEARCHED =

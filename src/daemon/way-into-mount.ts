@@ -4,8 +4,7 @@ import { stat } from 'node:fs/promises';
 import { isAtHand } from '../os/at-hand.js';
 import { recentMounts } from '../os/filesystem-traits.js';
 import { loopFilesUnder } from '../os/loop-backing.js';
-import { resolvesInto } from '../os/paths.js';
-import { isInside } from './mountpoint.js';
+import { isInside, resolvesInto } from '../os/paths.js';
 
 /** Loop devices can be stacked, though never in a circle. */
 const MAX_DEPTH = 16;

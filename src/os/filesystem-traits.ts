@@ -3,6 +3,7 @@ import { join, relative } from 'node:path';
 import { briefly } from './briefly.js';
 import { splitDeviceNumber } from './device-identity.js';
 import { listMounts, type MountEntry } from './mount-table.js';
+import { isInside } from './paths.js';
 
 /** They keep inode numbers for good, and take each write's time at once from this machine's clock. */
 const LOCAL = /^(ext[234]|xfs|btrfs|bcachefs|f2fs|zfs|tmpfs|overlay|apfs)$/;
@@ -38,19 +39,15 @@ export const recentMounts = briefly(listMounts);
 /** Whether every filesystem on the way to a path without links is local. */
 export function isAllLocal(path: string): boolean {
   try {
-    const above = recentMounts().filter((mount) => isAbove(mount, path));
+    const above = recentMounts().filter((mount) => isInside(path, mount.mountpoint));
     return above.length > 0 && above.every(({ type }) => LOCAL.test(type));
   } catch {
     return false; // There is no /proc.
   }
 }
 
-function isAbove({ mountpoint }: MountEntry, path: string): boolean {
-  return mountpoint === '/' || path === mountpoint || (path.startsWith(mountpoint) && path[mountpoint.length] === '/');
-}
-
 function mountHolding(path: string, dev: bigint): MountEntry | undefined {
-  const holds = (mount: MountEntry): boolean => isAbove(mount, path);
+  const holds = (mount: MountEntry): boolean => isInside(path, mount.mountpoint);
   if (lastLocal?.dev === dev && performance.now() < lastLocal.untilMs && holds(lastLocal.mount)) return lastLocal.mount;
   let above: MountEntry[];
   try {

@@ -124,14 +124,15 @@ export interface HeldLock {
 
 /** Holds an image's lock beside whoever has it open, so that the lock outlives them. It tests for no conflict. */
 export async function holdImageLock(path: string, readOnly: boolean): Promise<HeldLock> {
+  const isLocal = isAtHand(path);
   // While a file is open for writing, NFS gives no other client the delegation that would hide this lock from it.
-  const keepsDelegationsAway = !readOnly && !isAtHand(path) && (await statfs(path)).type === NFS_MAGIC;
+  const keepsDelegationsAway = !readOnly && !isLocal && (await statfs(path)).type === NFS_MAGIC;
   const fd = await promisify(open)(path, keepsDelegationsAway ? 'r+' : 'r');
   let released: Promise<void> | undefined;
   // On the thread pool, since closing a file waits for its filesystem. Even a close that fails has closed.
   const release = (): Promise<void> => (released ??= promisify(close)(fd).catch(() => {}));
   try {
-    await lockImage(fd, readOnly, false, isAtHand(path));
+    await lockImage(fd, readOnly, false, isLocal);
   } catch (error) {
     await release();
     throw error;
@@ -141,8 +142,7 @@ export async function holdImageLock(path: string, readOnly: boolean): Promise<He
 
 /** Whether someone holds `tryLockFile`'s lock. Those who only ask do not hinder one another. */
 export function isFileLocked(fd: number): boolean {
-  const lockSharedNow = 1 | 4;
-  return flock(fd, lockSharedNow) !== 0 && lastError('testing a lock').code === 'EAGAIN';
+  return flock(fd, LOCK_SHARED_NOW) !== 0 && lastError('testing a lock').code === 'EAGAIN';
 }
 
 /** Takes a shared lock on one byte, as a sign to others, until `fd` is closed. Storage without locks shows no sign. */

@@ -24,10 +24,7 @@ export const copyMemory = libc.func('void memcpy(uintptr_t, uintptr_t, size_t)')
 
 /** Maps a file, shared, or zeroed private memory when there is no `fd`. Pages cost nothing until touched. */
 export function mapMemory(lengthBytes: number, fd?: number): number {
-  const flags = fd === undefined ? MAP_PRIVATE_ANONYMOUS : MAP_SHARED;
-  const address = mmap(0, lengthBytes, PROT_READ_WRITE, flags, fd ?? -1, 0);
-  if (address === -1) throw lastError(`mapping ${lengthBytes} bytes of memory`);
-  return address;
+  return map(lengthBytes, fd === undefined ? MAP_PRIVATE_ANONYMOUS : MAP_SHARED, fd);
 }
 
 /** Every view of the range dangles afterwards. */
@@ -38,8 +35,11 @@ export function unmapMemory(address: number, lengthBytes: number): void {
 /** Linux only: a file's pages or zeroed ones, which are all present, and stay writable when the process forks. */
 export function mapPresentMemory(lengthBytes: number, fd?: number, offsetBytes = 0): number {
   const [anonymous, populated] = [0x20, 0x8000];
-  const flags = MAP_SHARED | populated | (fd === undefined ? anonymous : 0);
-  const address = mmap(0, lengthBytes, PROT_READ_WRITE, flags, fd ?? -1, fd === undefined ? 0 : offsetBytes);
+  return map(lengthBytes, MAP_SHARED | populated | (fd === undefined ? anonymous : 0), fd, offsetBytes);
+}
+
+function map(lengthBytes: number, flags: number, fd = -1, offsetBytes = 0): number {
+  const address = mmap(0, lengthBytes, PROT_READ_WRITE, flags, fd, fd === -1 ? 0 : offsetBytes);
   if (address === -1) throw lastError(`mapping ${lengthBytes} bytes of memory`);
   return address;
 }

@@ -3,6 +3,11 @@ import { dirname, isAbsolute, join } from 'node:path';
 
 const MAX_SYMLINKS = 40;
 
+/** Of paths that are resolved already. A directory is inside itself. */
+export function isInside(path: string, directory: string): boolean {
+  return path === directory || path.startsWith(directory.endsWith('/') ? directory : `${directory}/`);
+}
+
 /** The name by which a `/proc/PID/fd/N` link's file was last known. It may have lost that name, or only seem to have. */
 export function lastNameIn(linkTarget: string): string {
   return linkTarget.replace(/ \(deleted\)$/, '');
