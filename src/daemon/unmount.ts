@@ -40,7 +40,7 @@ export interface UnmountOptions extends Listener {
 interface Unmounted {
   readonly mountpoint: string;
   readonly device: string | undefined;
-  remainingHolders(): string[];
+  readonly remainingHolders: () => string[];
 }
 
 /** Whatever serves the mount, as this process can see it. */
