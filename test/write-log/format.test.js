@@ -5,6 +5,7 @@ import { expect, test } from 'vitest';
 import { Entry } from '../../dist/cache/store/entry.js';
 import { UnreadableStore } from '../../dist/cache/store/format.js';
 import { Marks } from '../../dist/recovery/layers/marks.js';
+import { LogWriter } from '../../dist/recovery/layers/write-log/log-writer.js';
 import { Ring } from '../../dist/recovery/layers/write-log/ring.js';
 import { scanLog } from '../../dist/recovery/layers/write-log/scan.js';
 
@@ -53,4 +54,34 @@ test('damage is found, unless it looks like a power cut during the last sync', a
     if (!found.isDamaged) expect([WRITES, WRITES.slice(0, -1)]).toContainEqual(found.writes);
   });
   await fc.assert(property, { seed: 1, numRuns: 500 });
+});
+
+/** A writer that goes on after the sample's records, in a ring large enough for full ones. */
+async function writerOnSample(takesWrite = () => true) {
+  const bytes = Buffer.concat([LOG], 2 ** 23);
+  const write = async (offset, data) => void (takesWrite() && bytes.set(data, offset));
+  const file = { ...fileOf(bytes), write, sync: async () => {}, isLinked: () => true };
+  const { checkpoint, records } = await scanLog(file, true);
+  const fingerprint = () => checkpoint.fingerprint;
+  const writer = new LogWriter(file, { ...checkpoint, ringBytes: 2 ** 22 }, records.at(-1), fingerprint, () => {});
+  await writer.store();
+  return { bytes, writer, append: (fill) => writer.append(0, 512, [Buffer.alloc(2 ** 18, fill)]) };
+}
+
+test('data that was read from a record stays right when its memory goes to the next', async () => {
+  const { bytes, writer, append } = await writerOnSample();
+  const data = await writer.ring.dataOf(append(4), 0, 512);
+  await writer.commit();
+  append(5);
+  await writer.commit();
+  expect([...new Set(data)]).toEqual([4]);
+  expect((await writesIn(bytes)).writes).toEqual([...WRITES, [0, 512, 4], [0, 512, 5]]);
+});
+
+test('a kill among concurrent writes ends the log at the gap, and is no damage', async () => {
+  let writes = -1;
+  const { bytes, writer, append } = await writerOnSample(() => ++writes !== 2);
+  [4, 5, 6].forEach(append);
+  await writer.write();
+  expect(await writesIn(bytes)).toMatchObject({ writes: [...WRITES, [0, 512, 4]], isDamaged: false });
 });

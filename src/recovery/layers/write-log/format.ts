@@ -35,6 +35,7 @@
 import { crc32 } from 'node:zlib';
 import { ENTRY_BYTES, UnreadableStore } from '../../../cache/store/format.js';
 import { FBA_BYTES, type Segments } from '../../../scsi/block-device.js';
+import { lengthOf } from '../../../scsi/segments.js';
 
 export const LOG_VERSION = 1;
 export const PAGE_BYTES = 4096;
@@ -129,9 +130,20 @@ export function decodeCheckpoints(start: Buffer): Checkpoint {
   };
 }
 
-/** Without `data` it is of zeros. */
-export function encodeRecord(id: Buffer, writer: number, fields: RecordFields, data: Segments | undefined): LogRecord {
-  const bytes = Buffer.concat([Buffer.alloc(RECORD_HEADER_BYTES), ...(data ?? [])]);
+/** Without `data` it is of zeros. The memory that `allocate` gives may hold anything. */
+export function encodeRecord(
+  id: Buffer,
+  writer: number,
+  fields: RecordFields,
+  data: Segments | undefined,
+  allocate: (lengthBytes: number) => Buffer,
+): LogRecord {
+  const bytes = allocate(RECORD_HEADER_BYTES + lengthOf(data ?? [])).fill(0, 0, RECORD_HEADER_BYTES);
+  let filledBytes = RECORD_HEADER_BYTES;
+  for (const segment of data ?? []) {
+    bytes.set(segment, filledBytes);
+    filledBytes += segment.length;
+  }
   const sums = data && sumsOf(bytes.subarray(RECORD_HEADER_BYTES));
   bytes.write(RECORD_MAGIC, 0, 'latin1');
   id.copy(bytes, 8);

@@ -5,6 +5,7 @@
 import { SdbcError, toSdbcError } from '../../../os/errors.js';
 import type { LocalFile } from '../../../os/local-files.js';
 import type { Segments } from '../../../scsi/block-device.js';
+import { forEachConcurrently } from '../../../sd/transfers.js';
 import {
   CHECKPOINT_BYTES,
   encodeCheckpoint,
@@ -13,6 +14,7 @@ import {
   MAX_DATA_BYTES,
   nextPage,
   PAGE_BYTES,
+  RECORD_HEADER_BYTES,
   type Checkpoint,
   type LogRecord,
 } from './format.js';
@@ -20,6 +22,9 @@ import { Ring } from './ring.js';
 
 /** The file grows by this much at a time, since a sync that changes no metadata costs far less. */
 const GROWTH_BYTES = 2 ** 20;
+const FULL_RECORD_BYTES = RECORD_HEADER_BYTES + MAX_DATA_BYTES;
+/** A kill can then leave a gap, as a power cut can. The log ends there, and nothing behind it was acknowledged. */
+const CONCURRENT_WRITES = 8;
 
 /** Runs a job for all who have asked since it last began, one run at a time. */
 class Batched {
@@ -53,6 +58,8 @@ export class LogWriter {
   private readonly writerId = Math.floor(Math.random() * 2 ** 32);
   private unwritten: LogRecord[] = [];
   private unsynced: LogRecord[] = [];
+  /** The memory of the last sync's full records. For a stream, fresh memory costs more than the copy into it. */
+  private spare: Buffer[] = [];
   private readonly writing = new Batched(() => this.attempt(() => this.writeRecords()));
   private readonly syncing = new Batched(() => this.attempt(() => this.syncRecords()));
   private readonly storing = new Batched(() => this.attempt(() => this.storeCheckpoint()));
@@ -84,7 +91,7 @@ export class LogWriter {
   append(fba: number, lengthFbas: number, data: Segments | undefined): LogRecord {
     const { nextPosition: position, synced, epoch, link: previousLink } = this;
     const fields = { position, synced, epoch, fba, lengthFbas, previousLink };
-    const record = encodeRecord(this.checkpoint.id, this.writerId, fields, data);
+    const record = encodeRecord(this.checkpoint.id, this.writerId, fields, data, this.allocate);
     this.head = this.nextPosition = endOf(record);
     this.link = record.link;
     if (this.failure) return record;
@@ -109,6 +116,9 @@ export class LogWriter {
     return this.storing.run();
   }
 
+  private readonly allocate = (lengthBytes: number): Buffer =>
+    (lengthBytes === FULL_RECORD_BYTES && this.spare.pop()) || Buffer.allocUnsafe(lengthBytes);
+
   private async writeRecords(): Promise<void> {
     const groups: LogRecord[][] = [];
     for (const record of this.unwritten.splice(0)) {
@@ -116,7 +126,7 @@ export class LogWriter {
       if (last && endOf(record) - last[0].position <= MAX_DATA_BYTES) last.push(record);
       else groups.push([record]);
     }
-    for (const group of groups) await this.writeTogether(group, groups.length === 1);
+    await forEachConcurrently(groups, CONCURRENT_WRITES, (group) => this.writeTogether(group, groups.length === 1));
   }
 
   /** Only small writes gain from growing ahead. */
@@ -142,6 +152,7 @@ export class LogWriter {
     await this.ring.file.sync();
     if (!this.ring.file.isLinked()) throw new SdbcError('ENOENT', 'it has been deleted');
     this.synced = head;
+    this.spare = records.flatMap(({ bytes }) => (bytes?.length === FULL_RECORD_BYTES ? [bytes] : []));
     for (const record of records) record.bytes = undefined;
   }
 

@@ -24,7 +24,8 @@ export class Ring {
   async dataOf(record: LogRecord, fba: number, lengthFbas: number): Promise<Buffer | undefined> {
     const from = (fba - record.fba) * FBA_BYTES;
     const to = from + lengthFbas * FBA_BYTES;
-    if (record.bytes) return record.bytes.subarray(RECORD_HEADER_BYTES + from, RECORD_HEADER_BYTES + to);
+    // A copy, as the record's memory goes to another once it is durable.
+    if (record.bytes) return Buffer.from(record.bytes.subarray(RECORD_HEADER_BYTES + from, RECORD_HEADER_BYTES + to));
     const firstPage = Math.floor(from / PAGE_BYTES);
     const start = firstPage * PAGE_BYTES;
     const end = Math.min(nextPage(to), record.lengthFbas * FBA_BYTES);
