@@ -16,6 +16,8 @@ type Check = () => Finding | Promise<Finding>;
 
 const CAP_SYS_ADMIN = 21n;
 const SEAMLESS_RESTART_KERNEL = '5.1';
+/** Of a cgroup's limit: the share with which heavy writing is tested. */
+const SAFE_DIRTY_SHARE = 1 / 16;
 const CONTAINER_CURE = 'in a container, add "--device /dev/fuse --cap-add SYS_ADMIN"';
 
 const ok = (text: string): Finding => ({ verdict: 'ok', text });
@@ -102,6 +104,14 @@ async function checkIoFlusher(): Promise<Finding> {
   return warn(`PR_SET_IO_FLUSHER is refused, so a filesystem on a disk can hang when memory is short; ${cure}`);
 }
 
+async function checkDirtyPages(): Promise<Finding> {
+  const { dirtyBytes, limitBytes } = (await import('../os/memory-limit.js')).dirtyPagesBound();
+  const safeBytes = Math.floor(limitBytes * SAFE_DIRTY_SHARE);
+  if (dirtyBytes <= safeBytes) return ok('cannot fill a cgroup of version 1 here');
+  const risk = `can fill this cgroup of version 1 (${formatSize(limitBytes)}), so a filesystem on a disk may stall`;
+  return warn(`${risk}; run sdbc outside it, or have root run "sysctl vm.dirty_bytes=${safeBytes}"`);
+}
+
 async function defaultCacheSize(): Promise<CacheSize> {
   return (await import('../cache/size.js')).chooseCacheSize();
 }
@@ -157,6 +167,7 @@ const LINUX_CHECKS: Record<string, Check> = {
   '--allow-other': checkAllowOther,
   kernel: checkKernel,
   'low memory': checkIoFlusher,
+  'dirty pages': checkDirtyPages,
   '/dev/shm': checkSharedMemory,
 };
 

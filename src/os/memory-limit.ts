@@ -3,6 +3,7 @@ import { readFileSync } from 'node:fs';
 import { totalmem } from 'node:os';
 import { join } from 'node:path';
 import { listMounts, type MountEntry } from './mount-table.js';
+import { pageBytes } from './page-size.js';
 
 /** By the type of filesystem: the process's line in /proc/self/cgroup, and the limits in a cgroup's files. */
 const CGROUP_VERSIONS: Partial<Record<string, { line: RegExp; limits: Record<string, RegExp> }>> = {
@@ -26,6 +27,16 @@ export function memoryLimit(): MemoryLimit {
   // Zero where the system does not tell.
   const machineBytes = totalmem() || Infinity;
   return { bytes: Math.min(cgroupBytes, machineBytes), holder: cgroupBytes < machineBytes ? 'cgroup' : 'machine' };
+}
+
+/** A cgroup of version 1 has no bound of its own on dirty pages, so only the machine's holds within its limit. */
+export function dirtyPagesBound(): { readonly dirtyBytes: number; readonly limitBytes: number } {
+  const pages = /^nr_dirty_threshold (\d+)$/m.exec(textOf('/proc/vmstat'))?.[1];
+  const version1 = listMounts().filter(({ type }) => type === 'cgroup');
+  return {
+    dirtyBytes: Number(pages ?? 0) * pageBytes(),
+    limitBytes: cgroupLimitBytes(textOf('/proc/self/cgroup'), version1),
+  };
 }
 
 export function cgroupLimitBytes(membership: string, mounts: readonly MountEntry[]): number {

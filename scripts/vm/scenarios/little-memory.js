@@ -96,10 +96,17 @@ async function writeHeavily(lab, guest, format, enter = '') {
 }
 
 /** The limit is the parent's. The machine is large, so that only the cgroup is short of memory. */
-async function inCgroup(lab, format, { setUp, timesAtLimit }) {
+async function inCgroup(lab, format, { setUp, timesAtLimit, cure }) {
   const guest = await bootWith(lab, 2048);
   await guest.sh(`cd /sys/fs/cgroup; ${setUp}; mkdir little/inner`, `${LIMIT_MIB}M`);
-  const cacheBytes = await writeHeavily(lab, guest, format, 'echo $$ >/sys/fs/cgroup/little/inner/cgroup.procs');
+  const enter = 'echo $$ >/sys/fs/cgroup/little/inner/cgroup.procs';
+  const doctor = () => guest.sh(`${enter}; sdbc doctor | grep 'dirty pages'`);
+  if (cure) {
+    assert.match(await doctor(), new RegExp(`^warn .*"${cure}"`));
+    await guest.sh(cure);
+  }
+  assert.match(await doctor(), /^ok /);
+  const cacheBytes = await writeHeavily(lab, guest, format, enter);
   assert.equal(cacheBytes, 64 * MIB);
   assert(Number(await guest.sh(`cd /sys/fs/cgroup/little; ${timesAtLimit}`)) > 0, 'the limit was never reached');
 }
@@ -113,8 +120,8 @@ const VERSION_2 = {
 };
 /** It has no bound of its own on dirty pages. Without the machine's, they stall the server: see docs/service.md. */
 const VERSION_1 = {
-  setUp: `sysctl -q vm.dirty_bytes=${16 * MIB}
-    mount -t cgroup -o memory cgroup "$PWD"
+  cure: `sysctl vm.dirty_bytes=${16 * MIB}`,
+  setUp: `mount -t cgroup -o memory cgroup "$PWD"
     cd "$PWD"
     mkdir little
     echo "$1" >little/memory.limit_in_bytes`,
